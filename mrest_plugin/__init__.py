@@ -1,0 +1,126 @@
+"""Multirate, delayed measurements for filterpy's filters and do-mpc's moving horizon estimator."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .analysis.faults import FaultDetector
+    from .analysis.monte_carlo import monte_carlo
+    from .analysis.tuning import tune_noise
+    from .core.errors import (
+        CheckpointError,
+        InputError,
+        LateMeasurementError,
+        ModelError,
+        MrestError,
+        MrestWarning,
+        SolverError,
+    )
+    from .core.readings import Below
+    from .filters.ensemble import MultirateEnsembleKalmanFilter
+    from .filters.extended import MultirateExtendedKalmanFilter
+    from .filters.kalman import MultirateKalmanFilter
+    from .filters.lifted import LiftedKalmanFilter
+    from .filters.mixin import MultirateMixin
+    from .filters.receding import RecedingHorizonKalmanFilter
+    from .filters.unscented import MultirateUnscentedKalmanFilter
+    from .logs.reader import read_log
+    from .logs.replay import replay
+    from .mhe.estimator import MultirateMHE
+    from .models.constraints import (
+        Bounds,
+        Concave,
+        Convex,
+        LinearEquality,
+        Nondecreasing,
+        Nonincreasing,
+    )
+    from .models.lifting import lift
+    from .models.reactions import ReactionSystem
+    from .models.selection import select_variables
+    from .models.sensitivity import sensitivity_matrix
+
+# Names load on first use, so that a filterpy user never waits for do-mpc or pandas.
+_EXPORTS = {
+    "analysis.faults": ["FaultDetector"],
+    "analysis.monte_carlo": ["monte_carlo"],
+    "analysis.tuning": ["tune_noise"],
+    "core.errors": [
+        "CheckpointError",
+        "InputError",
+        "LateMeasurementError",
+        "ModelError",
+        "MrestError",
+        "MrestWarning",
+        "SolverError",
+    ],
+    "core.readings": ["Below"],
+    "filters.ensemble": ["MultirateEnsembleKalmanFilter"],
+    "filters.extended": ["MultirateExtendedKalmanFilter"],
+    "filters.kalman": ["MultirateKalmanFilter"],
+    "filters.lifted": ["LiftedKalmanFilter"],
+    "filters.mixin": ["MultirateMixin"],
+    "filters.receding": ["RecedingHorizonKalmanFilter"],
+    "filters.unscented": ["MultirateUnscentedKalmanFilter"],
+    "logs.reader": ["read_log"],
+    "logs.replay": ["replay"],
+    "mhe.estimator": ["MultirateMHE"],
+    "models.constraints": [
+        "Bounds",
+        "Concave",
+        "Convex",
+        "LinearEquality",
+        "Nondecreasing",
+        "Nonincreasing",
+    ],
+    "models.lifting": ["lift"],
+    "models.reactions": ["ReactionSystem"],
+    "models.selection": ["select_variables"],
+    "models.sensitivity": ["sensitivity_matrix"],
+}
+
+__all__ = [
+    "Below",
+    "Bounds",
+    "CheckpointError",
+    "Concave",
+    "Convex",
+    "FaultDetector",
+    "InputError",
+    "LateMeasurementError",
+    "LiftedKalmanFilter",
+    "LinearEquality",
+    "ModelError",
+    "MrestError",
+    "MrestWarning",
+    "MultirateEnsembleKalmanFilter",
+    "MultirateExtendedKalmanFilter",
+    "MultirateKalmanFilter",
+    "MultirateMHE",
+    "MultirateMixin",
+    "MultirateUnscentedKalmanFilter",
+    "Nondecreasing",
+    "Nonincreasing",
+    "ReactionSystem",
+    "RecedingHorizonKalmanFilter",
+    "SolverError",
+    "lift",
+    "monte_carlo",
+    "read_log",
+    "replay",
+    "select_variables",
+    "sensitivity_matrix",
+    "tune_noise",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _EXPORTS.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

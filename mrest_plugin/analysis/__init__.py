@@ -1,0 +1,1 @@
+"""Fault detection, consistency, noise tuning and Monte Carlo studies."""

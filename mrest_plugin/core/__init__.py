@@ -1,0 +1,1 @@
+"""Readings, the timeline, Gaussian algebra, checks, errors and checkpoints."""

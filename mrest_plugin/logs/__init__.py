@@ -1,0 +1,1 @@
+"""Reading log files, replaying them through an estimator, and plotting the result."""

@@ -1,0 +1,1 @@
+"""Models: lifting, reaction extents, constraints, sensitivity, and do-mpc models as functions."""

@@ -1,0 +1,1 @@
+"""Benchmark plants, one a module, for examples, tests and your own trials."""

@@ -1,0 +1,30 @@
+"""Side-by-side timing. The contenders take turns, so that a slow moment hits them all."""
+
+from time import perf_counter
+
+import numpy as np
+
+
+def take_turns(contenders, rounds, warm_up=5):
+    """Call each `contender(k)` for k in range(rounds). Return seconds a call, by name."""
+    seconds = {name: [] for name in contenders}
+    for k in range(rounds):
+        for name, contender in contenders.items():
+            start = perf_counter()
+            contender(k)
+            seconds[name].append(perf_counter() - start)
+    return {name: np.array(values[warm_up:]) for name, values in seconds.items()}
+
+
+def report(case, seconds):
+    """Print each median and 99th percentile, and how many times faster than the first it is."""
+    reference = next(iter(seconds.values()))
+    print(case)
+    for name, values in seconds.items():
+        median, tail = np.percentile(values, [50, 99])
+        print(
+            f"  {name:<34} median {1e3 * median:9.4f} ms  p99 {1e3 * tail:9.4f} ms  "
+            f"speed-up {np.median(reference) / median:6.2f} "
+            f"(p99 {np.percentile(reference, 99) / tail:6.2f})",
+            flush=True,
+        )
