@@ -1,0 +1,190 @@
+"""Gaussian algebra for the filters and the arrival costs. Vectors are flat; nothing is checked.
+
+With residual y, its covariance S and the state's cross-covariance C with it, the update is
+
+    K = C inv(S),    x + K y,    (I - K H) P (I - K H)' + K R K'.
+
+The last is Joseph's form, which stays positive semidefinite whatever rounding does to K.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg.lapack import dposv, dpotrf
+from scipy.special import erfcx
+
+from .checks import Array
+
+# An eigenvalue of a correlation matrix below this is rounding error.
+_SINGULAR = 1e-14
+# A limit this many standard deviations above the prediction says nothing, to double precision.
+_UNINFORMATIVE = 8.0
+
+
+@lru_cache(maxsize=64)
+def identity(size: int) -> Array:
+    """Return a shared, read-only identity matrix."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def symmetric(P: Array) -> Array:
+    """Return the symmetric part of a matrix."""
+    return 0.5 * (P + P.T)
+
+
+def solve(S: Array, B: Array) -> Array:
+    """Return inv(S) B for a covariance S. Directions in which S has no variance are left out."""
+    if not len(S):
+        return np.zeros(B.shape)
+    factor, solution, failed = dposv(S, B)
+    if not failed:
+        # Rounding can let the factorisation of a singular matrix pass, with a pivot of noise.
+        for pivot, variance in zip(factor.diagonal().tolist(), S.diagonal().tolist(), strict=True):
+            if pivot * pivot < _SINGULAR * variance:
+                break
+        else:
+            return solution
+    scale, values, vectors = _scaled_eigen(S)
+    kept = values > _SINGULAR * len(S)
+    vectors = vectors[:, kept] / np.where(scale > 0, scale, np.inf)[:, None]
+    return (vectors / values[kept]).dot(vectors.T.dot(B))
+
+
+def inverse(S: Array) -> Array:
+    """Return the inverse of a covariance, or a generalised inverse if it is singular."""
+    return solve(S, identity(len(S)))
+
+
+def gain(cross: Array, S: Array) -> Array:
+    """Return the gain from the state's cross-covariance with a residual of covariance `S`."""
+    return solve(S, cross.T).T
+
+
+def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
+    """Return the covariance after an update with any gain `K`."""
+    A = identity(len(P)) - K.dot(H)
+    P = A.dot(P).dot(A.T)
+    P += K.dot(R).dot(K.T)
+    return P
+
+
+def update(
+    x: Array, P: Array, y: Array, H: Array, R: Array, below: Array | None = None
+) -> tuple[Array, Array, Array, Array]:
+    """Return the new x and P, the gain K and the covariance S of the residual `y`.
+
+    `below` marks censored readings, whose `y` is the limit minus the prediction. The result then
+    has the mean and covariance of the true posterior; see `censor`.
+    """
+    cross = P.dot(H.T)
+    S = H.dot(cross) + R
+    if below is None or not below.any():
+        K = gain(cross, S)
+        return x + K.dot(y), joseph(P, K, H, R), K, S
+    y, extra, used = censor(y, S, below)
+    K = np.zeros(cross.shape)
+    K[:, used] = gain(cross[:, used], (S + np.diag(extra))[np.ix_(used, used)])
+    return x + K.dot(y), joseph(P, K, H, R + np.diag(extra)), K, S
+
+
+def censor(y: Array, S: Array, below: Array) -> tuple[Array, Array, Array]:
+    """Replace censored readings by ordinary ones that have the same effect on two moments.
+
+    A residual e ~ N(m, s^2) known to be under y has, with a = (y - m) / s and l = pdf(a) / cdf(a),
+    the mean m - s l and the variance s^2 (1 - g), where g = l (l + a). So has one that was read as
+    m - s / (l + a) through further noise of variance s^2 (1 - g) / g. Here m and s are conditional
+    on the other readings. That is exact for one censored reading; several are iterated to agreement
+    (expectation propagation).
+
+    Returns
+    -------
+    y : ndarray
+        The residuals to use.
+    extra : ndarray
+        The variance to add to each reading's noise.
+    used : ndarray of bool
+        False for a limit so far above the prediction that it says nothing.
+    """
+    limits, y = y, np.where(below, 0.0, y)
+    extra, used = np.zeros(len(y)), ~below
+    censored = np.flatnonzero(below)
+    for _ in range(1 if len(censored) == 1 else 50):
+        before = y.copy()
+        for i in censored:
+            used[i] = False
+            weights = solve((S + np.diag(extra))[np.ix_(used, used)], S[used, i])
+            mean, variance = weights.dot(y[used]), S[i, i] - weights.dot(S[used, i])
+            y[i] = extra[i] = 0.0
+            if variance <= _SINGULAR * S[i, i]:
+                continue
+            deviation = math.sqrt(variance)
+            a = (limits[i] - mean) / deviation
+            if a < _UNINFORMATIVE:
+                excess, remaining = _truncation(a)
+                y[i], extra[i], used[i] = mean - deviation / excess, variance * remaining, True
+        if (np.abs(y - before) <= 1e-12 * np.sqrt(np.abs(S.diagonal()))).all():
+            break
+    return y, extra, used
+
+
+def _truncation(a: float) -> tuple[float, float]:
+    """Return l + a and (1 - g) / g of `censor`."""
+    if a < -60.0:  # both differences cancel here, so take their series
+        q = 1.0 / (a * a)
+        lost = q * (1 - q * (6 - 50 * q))
+        return -(1 - q * (2 - q * (10 - 74 * q))) / a, lost / (1 - lost)
+    ratio = math.sqrt(2 / math.pi) / erfcx(-a / math.sqrt(2))
+    g = ratio * (ratio + a)
+    return ratio + a, (1 - g) / g
+
+
+def square_root(P: Array) -> Array:
+    """Return L with L L' = P: the lower Cholesky factor if there is one.
+
+    A semidefinite matrix is factored through its correlations, so that small variances keep their
+    accuracy beside large ones. Negative eigenvalues count as zero.
+    """
+    if not len(P):
+        return np.zeros((0, 0))
+    factor, failed = dpotrf(P, 1)
+    if not failed:
+        return factor
+    # Cholesky's recursion with zero columns, so that the root does not jump as P turns singular.
+    factor, rest = np.zeros(P.shape), symmetric(P)
+    variances = np.maximum(P.diagonal(), 0.0)
+    for i, variance in enumerate(variances):
+        if rest[i, i] > _SINGULAR * variance:
+            factor[i:, i] = rest[i:, i] / math.sqrt(rest[i, i])
+            rest -= np.outer(factor[:, i], factor[:, i])
+    if (np.abs(rest) <= 1e-12 * np.sqrt(np.outer(variances, variances))).all():
+        return factor
+    scale, values, vectors = _scaled_eigen(P)
+    if values[0] < -1e-6:  # some variances are rounding error, so the correlations mean nothing
+        scale, (values, vectors) = np.ones(len(P)), np.linalg.eigh(symmetric(P))
+    return scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))).dot(vectors.T)
+
+
+def smooth_step(
+    P: Array, cross: Array, P_prior: Array, shift: Array, P_smoothed: Array
+) -> tuple[Array, Array]:
+    """Take one Rauch-Tung-Striebel step back. Return the change of the mean, and the covariance.
+
+    `P` is this instant's filtered covariance and `cross` its cross-covariance with the next
+    instant's prediction (``P F'``). The rest belong to the next instant: the predicted covariance,
+    the smoothed mean minus the predicted one, and the smoothed covariance.
+    """
+    G = gain(cross, P_prior)
+    return G.dot(shift), symmetric(P + G.dot(P_smoothed - P_prior).dot(G.T))
+
+
+def _scaled_eigen(P: Array) -> tuple[Array, Array, Array]:
+    """Return the standard deviations, and the eigenvalues and vectors of the correlations."""
+    scale = np.sqrt(np.maximum(P.diagonal(), 0.0))
+    divisor = np.where(scale > 0, scale, np.inf)
+    values, vectors = np.linalg.eigh(symmetric(P) / divisor / divisor[:, None])
+    return scale, values, vectors

@@ -1,0 +1,207 @@
+"""What one call hands over, and how the calls of one instant are fused and withdrawn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .checks import Array, as_number
+
+
+@dataclass(frozen=True)
+class Below:
+    """A result under the detection limit, given in place of a number.
+
+    It states that the reading, noise included, was less than `limit`.
+
+    Parameters
+    ----------
+    limit : float
+        The detection limit, in the channel's units.
+
+    Examples
+    --------
+    >>> kf.update({"glucose": Below(0.1)})  # doctest: +SKIP
+    """
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", as_number("the limit of Below", self.limit))
+
+
+@dataclass(frozen=True, eq=False)
+class Innovation:
+    """How readings that were fused together differed from their prediction.
+
+    Attributes
+    ----------
+    time : float
+        The sample time.
+    channels : tuple of str
+        The channels that were read.
+    y : ndarray, shape (k,)
+        Reading minus prediction.
+    S : ndarray, shape (k, k)
+        The covariance that the estimator expected of `y`.
+    rejected : ndarray of bool, shape (k,)
+        The readings that the gate refused.
+    below : ndarray of bool, shape (k,)
+        The censored readings. For them `y` is the limit minus the prediction.
+    K, H, F : ndarray or None
+        How the estimator absorbed `y`, where it says so: the gain, with zero columns for rejected
+        readings; the readings' sensitivity to the state; and the transition of the state since the
+        previous record. A filter's ``innovations(linearised=True)`` has all three.
+    """
+
+    time: float
+    channels: tuple[str, ...]
+    y: Array
+    S: Array
+    rejected: Array
+    below: Array
+    K: Array | None = None
+    H: Array | None = None
+    F: Array | None = None
+
+
+class Readings(NamedTuple):
+    """Readings of distinct channels at one instant: one call's, or a layer. Never modified.
+
+    Attributes
+    ----------
+    rows : tuple of int
+        The channels' positions, ascending.
+    values : ndarray, shape (k,)
+        The readings, or the limit where one is censored.
+    below : ndarray of bool, shape (k,), or None
+        Which are censored. None if none is.
+    R : ndarray, shape (k, k), or None
+        Their own covariance, with NaN where the estimator's applies. None if it applies to all.
+    gate : ndarray, shape (k,), or None
+        The outlier gate of each, in standard deviations. None if there is none.
+    """
+
+    rows: tuple[int, ...]
+    values: Array
+    below: Array | None = None
+    R: Array | None = None
+    gate: Array | None = None
+
+    def noise(self, R: Array) -> Array:
+        """Return these readings' covariance, given the estimator's `R` over all channels."""
+        if len(self.rows) != len(R):
+            R = R.take(self.rows, 0).take(self.rows, 1)
+        return R if self.R is None else np.where(np.isnan(self.R), R, self.R)
+
+    def censored(self) -> Array:
+        """Return `below` as an array, even if no reading is censored."""
+        return np.zeros(len(self.rows), bool) if self.below is None else self.below.copy()
+
+    def select(self, keep: Sequence[int]) -> Readings:
+        """Return the readings at the given places in this record."""
+        keep = list(keep)
+        return Readings(
+            tuple(self.rows[i] for i in keep),
+            self.values[keep],
+            self.below[keep] if self.below is not None and self.below[keep].any() else None,
+            None if self.R is None else self.R[np.ix_(keep, keep)],
+            None if self.gate is None else self.gate[keep],
+        )
+
+
+def pack(calls: Sequence[Readings]) -> list[Readings]:
+    """Return the layers of one instant's calls, whatever order they came in.
+
+    A layer holds each channel at most once and is fused jointly, with its block of `R`. Replicates
+    go to further layers, whose noise is independent. The readings of one call stay together.
+    """
+    return [merge([calls[i] for i in members]) for members in assign_layers(calls)]
+
+
+def assign_layers(calls: Sequence[Readings]) -> list[list[int]]:
+    """Return for each layer of `pack` the positions of its calls."""
+    if len(calls) == 1:
+        return [[0]] if calls[0].rows else []
+    layers: list[tuple[set[int], list[int]]] = []
+    for i in _canonical_order(calls):
+        for taken, members in layers:
+            if taken.isdisjoint(calls[i].rows):
+                taken.update(calls[i].rows)
+                members.append(i)
+                break
+        else:
+            layers.append((set(calls[i].rows), [i]))
+    return [members for _, members in layers]
+
+
+def merge(calls: Sequence[Readings]) -> Readings:
+    """Join calls that share no channel. One with its own variance is independent of the rest."""
+    if len(calls) == 1:
+        return calls[0]
+    rows = sorted(row for call in calls for row in call.rows)
+    size = len(rows)
+    values = np.empty(size)
+    below = np.zeros(size, bool) if any(call.below is not None for call in calls) else None
+    R = np.zeros((size, size)) if any(call.R is not None for call in calls) else None
+    gate = np.full(size, np.inf) if any(call.gate is not None for call in calls) else None
+    for call in calls:
+        places = [rows.index(row) for row in call.rows]
+        values[places] = call.values
+        if below is not None:
+            below[places] = call.censored()
+        if R is not None:
+            R[np.ix_(places, places)] = np.nan if call.R is None else call.R
+        if gate is not None and call.gate is not None:
+            gate[places] = call.gate
+    if R is not None:
+        shared = np.isnan(R.diagonal())
+        R[np.ix_(shared, shared)] = np.nan
+    return Readings(tuple(rows), values, below, R, gate)
+
+
+def withdraw(
+    calls: Sequence[Readings], rows: Sequence[int], only: Readings | None = None
+) -> list[Readings] | None:
+    """Return `calls` without their readings of `rows`, or None if there is no such reading.
+
+    With `only`, one replicate of each of those readings goes and the others stay. The result lines
+    up with `calls`, so it holds an empty record where a call has lost all its readings.
+    """
+    if only is None:
+        gone = {(i, row) for i, call in enumerate(calls) for row in call.rows if row in rows}
+    else:
+        gone = set()
+        for row, value, below in zip(only.rows, only.values, only.censored(), strict=True):
+            holders = [i for i in _canonical_order(calls) if _holds(calls[i], row, value, below)]
+            if not holders:
+                return None
+            gone.add((holders[-1], row))
+    if not gone:
+        return None
+    return [
+        call.select([place for place, row in enumerate(call.rows) if (i, row) not in gone])
+        for i, call in enumerate(calls)
+    ]
+
+
+def _holds(call: Readings, row: int, value: float, below: bool) -> bool:
+    if row not in call.rows:
+        return False
+    place = call.rows.index(row)
+    return call.censored()[place] == below and math.isclose(
+        call.values[place], value, rel_tol=1e-12
+    )
+
+
+def _canonical_order(calls: Sequence[Readings]) -> list[int]:
+    def key(i: int) -> tuple[Any, ...]:
+        rows, values, *options = calls[i]
+        tie_break = [b"" if option is None else np.asarray(option).tobytes() for option in options]
+        return -len(rows), rows, np.asarray(values).tolist(), tie_break
+
+    return sorted((i for i, call in enumerate(calls) if call.rows), key=key)
