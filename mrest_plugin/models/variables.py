@@ -27,7 +27,7 @@ class Variables:
             names += [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
         self.names = tuple(names)
         self.size = len(names)
-        self._places = self.slices | {name: slice(i, i + 1) for i, name in enumerate(names)}
+        self.places = self.slices | {name: slice(i, i + 1) for i, name in enumerate(names)}
 
     def fill(self, argument: str, values: Any, vector: Array) -> None:
         """Write `values` into `vector`: all entries in order, or some of them by name."""
@@ -37,9 +37,9 @@ class Variables:
         if not isinstance(values, Mapping):
             vector[:] = as_vector(argument, getattr(values, "cat", values), self.size)
             return
-        check_names(f"name in {argument}:", values, self._places)
+        check_names(f"name in {argument}:", values, self.places)
         for name, value in values.items():
-            place = self._places[name]
+            place = self.places[name]
             if np.ndim(value) == 2 and min(np.shape(value)) > 1:
                 value = np.ravel(value, order="F")
             vector[place] = as_vector(f"{argument}[{name!r}]", value, place.stop - place.start)
