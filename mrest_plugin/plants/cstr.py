@@ -11,13 +11,13 @@ of the variable-selection paper. The sizes and the pattern of the input moves ar
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..core.checks import Array, as_count, check_names
+from ..core.checks import Array, as_count, check_choice, check_names
+from .simulation import Run, propagate, runge_kutta
 
 T_STEP = 0.2
 NOISE = 6e-4
@@ -51,12 +51,8 @@ def _rates(x: Any, u: Any, p: Mapping[str, Any]) -> Any:
     )
 
 
-def _runge_kutta(x: Any, u: Any, p: Mapping[str, Any]) -> Any:
-    k1 = _rates(x, u, p)
-    k2 = _rates(x + T_STEP / 2 * k1, u, p)
-    k3 = _rates(x + T_STEP / 2 * k2, u, p)
-    k4 = _rates(x + T_STEP * k3, u, p)
-    return x + T_STEP / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+def _step(x: Any, u: Any, p: Mapping[str, Any] = PARAMETERS) -> Any:
+    return runge_kutta(lambda x: _rates(x, u, p), x, T_STEP)
 
 
 def steady_state(*, nominal: bool = False) -> Array:
@@ -90,6 +86,7 @@ def make_model(
     from do_mpc.model import Model
 
     parameters, measured = list(parameters), list(measured)
+    check_choice("model_type", model_type, ("discrete", "continuous"))
     check_names("parameter", parameters, PARAMETERS)
     check_names("state", measured, STATES)
     model = Model(model_type, symvar_type)
@@ -100,7 +97,7 @@ def make_model(
         for name in parameters
     }
     units = ca.DM(steady_state() / steady_state(nominal=nominal))
-    advance = _runge_kutta if model_type == "discrete" else _rates
+    advance = _step if model_type == "discrete" else _rates
     rhs = advance(ca.vertcat(*states.values()) * units, u, p) / units
     for i, name in enumerate(STATES):
         model.set_rhs(name, rhs[i], process_noise=True)
@@ -108,19 +105,6 @@ def make_model(
         model.set_meas(f"{name}_meas", states[name])
     model.setup()
     return model
-
-
-@dataclass(frozen=True)
-class Run:
-    """A simulated run. Input ``u[k]`` leads to state ``x[k]``, which ``y[k]`` measures.
-
-    So ``x[k]`` belongs to the time ``(k + 1) * t_step``, and ``x0`` to the time 0.
-    """
-
-    x0: Array
-    u: Array
-    x: Array
-    y: Array
 
 
 def simulate(
@@ -143,11 +127,7 @@ def simulate(
     signs[1::2, 0] = -signs[::2, 0]  # the level integrates F, so each move is paid back
     u = list(INPUTS.values()) + (signs * _INPUT_MOVES).repeat(_HOLD, axis=0)[:steps]
     w, v = noise * steady_state() * rng.standard_normal((2, steps, 3))
-
-    state, inputs, disturbance = ca.SX.sym("x", 3), ca.SX.sym("u", 2), ca.SX.sym("w", 3)
-    after = _runge_kutta(state, inputs, PARAMETERS) + disturbance
-    step = ca.Function("step", [state, inputs, disturbance], [after])
-    x = step.mapaccum(steps)(steady_state(), u.T, w.T).full().T
+    x = propagate(_step, steady_state(), u, w)
     units = steady_state() / steady_state(nominal=nominal)
     columns = [list(STATES).index(name) for name in measured]
     return Run(steady_state(nominal=nominal), u, x / units, ((x + v) / units)[:, columns])
