@@ -65,6 +65,12 @@ def gain(cross: Array, S: Array) -> Array:
     return solve(S, cross.T).T
 
 
+def gain_and_inverse(cross: Array, S: Array) -> tuple[Array, Array]:
+    """Return `gain` and `inverse` from one factorisation."""
+    both = solve(S, np.concatenate((cross, identity(len(S)))).T).T
+    return both[: len(cross)], both[len(cross) :]
+
+
 def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
     """Return the covariance after an update with any gain `K`."""
     A = identity(len(P)) - K.dot(H)

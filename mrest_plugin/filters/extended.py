@@ -1,0 +1,296 @@
+"""The extended Kalman filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter
+
+from ..core.checks import Array, as_array, as_count
+from ..core.errors import InputError
+from .functions import UserFunction, numerical_jacobian
+from .fusion import linear_update
+from .methods import left_by, overrides, run_method, settings_of
+from .nonlinear import NonlinearFilter, given
+from .records import Belief, Call, Correction, FunctionStep, Instant, LinearStep
+from .snapshots import frozen, input_effect, transition
+
+
+class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
+    """filterpy's ``ExtendedKalmanFilter``, for readings that are partial, late or withdrawn.
+
+    The model is::
+
+        x[k] = fx(x[k-1], dt) + w,    w ~ N(0, Q)
+        z[k] = hx(x[k]) + v,          v ~ N(0, R)
+
+    Without `fx` the step is filterpy's: ``F x + B u``, or a subclass's `predict_x`. After a late
+    reading every step and update since is linearised again, about the corrected estimates.
+
+    Parameters
+    ----------
+    dim_x, dim_z, dim_u : int
+        As in filterpy.
+    fx : callable, optional
+        ``fx(x, dt, **args)`` returns the next state. The `args` are those given to `predict`.
+    hx : callable, optional
+        ``hx(x)`` returns all channels. With it, `update` needs no functions.
+    FJacobian, HJacobian : callable, optional
+        Their Jacobians, with the same arguments. One that is missing is taken numerically.
+    dt, t0, channels, max_delay, gate, project
+        As for `MultirateKalmanFilter`.
+    """
+
+    _kind = "extended Kalman filter"
+    FJacobian: Any = None
+    HJacobian: Any = None
+    _given_fx = False  # a subclass with its own predict_x may use the name fx for something else
+    _u_given = False  # tells predict(u=0) from the 0 that predict_x gets for no input
+
+    def __init__(
+        self,
+        dim_x: int,
+        dim_z: int,
+        dim_u: int = 0,
+        *,
+        fx: Callable[..., Any] | None = None,
+        hx: Callable[..., Any] | None = None,
+        FJacobian: Callable[..., Any] | None = None,
+        HJacobian: Callable[..., Any] | None = None,
+        dt: float = 1.0,
+        t0: float = 0.0,
+        channels: Sequence[str] | None = None,
+        max_delay: float | None = None,
+        gate: float | Mapping[str, float] | None = None,
+        project: Callable[[Array], Any] | None = None,
+    ) -> None:
+        super().__init__(
+            as_count("dim_x", dim_x, minimum=1),
+            as_count("dim_z", dim_z, minimum=1),
+            as_count("dim_u", dim_u),
+        )
+        if FJacobian is not None and fx is None and self.fx is None:
+            raise InputError("FJacobian needs the fx that it belongs to, got fx=None")
+        self._set_functions(fx=fx, hx=hx, FJacobian=FJacobian, HJacobian=HJacobian)
+        self._given_fx = fx is not None
+        self._configure(
+            dt=dt, t0=t0, channels=channels, max_delay=max_delay, gate=gate, project=project
+        )
+
+    def set_continuous(self, Qc: Any) -> None:
+        """Give the process noise as a spectral density, and declare that `fx` honours its `dt`.
+
+        A late reading is then fused at its exact time, and a step has the noise ``Qc * dt``. A
+        subclass's `predict_x` finds the step's length in ``self.dt``.
+        """
+        if self.fx is None and not self._has_own_step():
+            raise InputError("set_continuous needs an fx or a predict_x that honours dt, got none")
+        super().set_continuous(Qc)
+
+    def predict(self, u: Any = None, *, dt: float | None = None, **fx_args: Any) -> None:
+        """Take one step, and move the clock `t` on.
+
+        Parameters
+        ----------
+        u : optional
+            The input. `fx` gets it as the keyword `u`, and only if it is given.
+        dt : float, optional
+            The step's length. By default the filter's.
+        **fx_args
+            Further keywords for `fx` and `FJacobian`.
+        """
+        self._predict(self._step(u, dt, fx_args, self._has_own_step()))
+
+    def predict_x(self, u: Any = 0, **fx_args: Any) -> None:
+        """Step `x` alone. `predict` calls this if a subclass overrides it, on replay too."""
+        if not self._given_fx:
+            step = self._linear_step(u, self.dt, np.zeros(0))
+            x = self._linearised_step(np.ravel(self.x), self.P, step, self.t)[0]
+        else:
+            no_input = u is None or (type(u) is int and u == 0 and not self._u_given)
+            kwargs = fx_args if no_input else {**fx_args, "u": u}
+            x = UserFunction("fx", self.fx, self.t, (self.dt,), kwargs).vector(self.x, self.dim_x)
+        self.x = x.reshape(np.shape(self.x))
+
+    def update(
+        self,
+        z: Any,
+        HJacobian: Callable[..., Any] | None = None,
+        Hx: Callable[..., Any] | None = None,
+        R: Any = None,
+        args: Any = (),
+        hx_args: Any = (),
+        residual: Callable[..., Any] = np.subtract,
+        *,
+        t: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Fuse readings. Afterwards `x` and `P` belong to the present, whatever `t` is.
+
+        Parameters
+        ----------
+        z, R, t
+            As for `MultirateKalmanFilter.update`.
+        HJacobian, Hx : callable, optional
+            As in filterpy. By default the filter's own.
+        args, hx_args, residual : optional
+            As in filterpy. `residual` gets complete vectors, with the prediction in the place of a
+            channel that was not sampled.
+        **kwargs
+            Keywords for both functions, such as a do-mpc model's `u`.
+        """
+        options = _options(HJacobian, Hx, args, hx_args)
+        options.update(given(residual=None if residual is np.subtract else residual, kwargs=kwargs))
+        self._update(z, R, t, options)
+
+    def predict_update(
+        self,
+        z: Any,
+        HJacobian: Callable[..., Any] | None = None,
+        Hx: Callable[..., Any] | None = None,
+        args: Any = (),
+        hx_args: Any = (),
+        u: Any = None,
+    ) -> None:
+        """Predict and update in one call. As in filterpy, `HJacobian` gets the state before it."""
+        options = {**_options(HJacobian, Hx, args, hx_args), "at_origin": True}
+        own_step = self._given_fx and self._has_own_step()  # filterpy's ignores predict_x
+        self._predict(self._step(u, None, {}, own_step), (z, None, options))
+
+    def _has_own_step(self) -> bool:
+        return overrides(self, "predict_x", MultirateExtendedKalmanFilter)
+
+    def _step(self, u: Any, dt: Any, fx_args: dict[str, Any], own_step: bool) -> Any:
+        length = self._length(dt)
+        continuous, Q = self._process_noise(length, as_host=not self._given_fx)
+        kwargs = frozen(fx_args if u is None else {**fx_args, "u": u})
+        if own_step:
+            fx, FJacobian = (self.fx, self.FJacobian) if self._given_fx else (None, None)
+            step = FunctionStep(
+                length, continuous, Q, fx, kwargs, FJacobian, None, settings_of(self)
+            )
+            self._memo["live"] = step
+            return step
+        if self.fx is not None:
+            return FunctionStep(length, continuous, Q, self.fx, kwargs, self.FJacobian)
+        if fx_args:
+            raise InputError(f"predict got {list(fx_args)}, but the filter has no fx to take them")
+        return self._linear_step(u, length, Q)
+
+    def _linear_step(self, u: Any, dt: float, Q: Array) -> LinearStep:
+        F = self._memo.checked("F", self.F, transition, self.dim_x)
+        if u is None or self.B is None:
+            return LinearStep(dt, None, F, Q, None)
+        return LinearStep(dt, None, F, Q, input_effect(as_array("B", self.B), u, self.dim_x))
+
+    def _shaped(self, x: Array) -> Array:
+        """Return a flat vector in the layout of the user's `x`."""
+        return x[:, None] if np.ndim(self.x) == 2 else x
+
+    def _linearised_step(
+        self, x: Array, P: Array, step: Any, time: float
+    ) -> tuple[Array, Array, Array]:
+        """Return the next state from `x`, the Jacobian there, and the step's noise covariance."""
+        if isinstance(step, LinearStep):
+            return step.F.dot(x) + (0.0 if step.push is None else step.push), step.F, step.Q
+        if step.attributes is None:
+            return *self._linearised_fx(x, P, step, time), step.Q
+        size, kwargs = self.dim_x, frozen(step.kwargs)
+        start = {"x": self._shaped(x), "P": P, "dt": step.dt, "_t0": time - step.dt}
+        start["_u_given"] = "u" in kwargs
+        if step.continuous is not None:
+            start["Q"] = step.Q
+        live = self._memo.pop("live", None) is step
+        u = kwargs.pop("u", 0)
+        after, written = run_method(
+            self, step.attributes, start, lambda: self.predict_x(u, **kwargs), live
+        )
+        self._keep_written(step, written)
+        x_next = left_by("predict_x", after, "x", (size,), time)
+        if step.fx is None:
+            F = left_by("predict_x", after, "F", (size, size), time)
+        else:
+            F = self._linearised_fx(x, P, step, time)[1]
+        if step.continuous is not None or np.ndim(after["Q"]) < 2:
+            return x_next, F, step.Q
+        return x_next, F, left_by("predict_x", after, "Q", (size, size), time)
+
+    def _linearised_fx(self, x: Array, P: Array, step: Any, time: float) -> tuple[Array, Array]:
+        size, arguments = self.dim_x, (time, (step.dt,), step.kwargs)
+        fx = UserFunction("fx", step.fx, *arguments)
+        jacobian = UserFunction("the Jacobian of fx", None, time)
+        if step.FJacobian is None and self._is_modelled(step.fx):
+            x_next, F = UserFunction("fx", self._model.linearise_step, *arguments)(x)
+            return fx.checked(x_next, (size,)), jacobian.checked(F, (size, size))
+        x_next = fx.vector(self._shaped(x), size)
+        if step.FJacobian is None:
+            return x_next, numerical_jacobian(
+                lambda v: fx.vector(self._shaped(v), size), x, P, x_next
+            )
+        jacobian = UserFunction("FJacobian", step.FJacobian, *arguments)
+        return x_next, jacobian.checked(jacobian(self._shaped(x)), (size, size))
+
+    def _linearised_readings(
+        self, x: Array, P: Array, call: Call, time: float, origin: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return the residual, the Jacobian and the noise covariance of one layer, at `x`."""
+        readings, sensor, size, _ = call
+        rows, shape = list(readings.rows), (size, self.dim_x)
+        hx = UserFunction("hx", sensor.hx, time, sensor.hx_args, sensor.kwargs, rows)
+        at = origin if sensor.at_origin and origin is not None else x
+        if sensor.HJacobian is not None:
+            jacobian = UserFunction(
+                "HJacobian", sensor.HJacobian, time, sensor.args, sensor.kwargs, rows
+            )
+            H = jacobian.checked(jacobian(self._shaped(at)), shape, axis=0)
+            predicted = hx.vector(self._shaped(x), size)
+        elif self._is_modelled(sensor.hx):
+            predicted, H = UserFunction(
+                "hx", self._model.linearise_output, time, (), sensor.kwargs
+            )(x)
+            predicted = hx.checked(predicted, (size,))
+            H = UserFunction("the Jacobian of hx", None, time, rows=rows).checked(H, shape, axis=0)
+        else:
+            predicted = hx.vector(self._shaped(x), size)
+            H = numerical_jacobian(lambda v: hx.vector(self._shaped(v), size), x, P, predicted)
+        if sensor.residual is None:
+            y = readings.values - predicted[rows]
+        else:
+            z = predicted.copy()
+            z[rows] = readings.values
+            residual = UserFunction(
+                "residual", sensor.residual, time, (self._shaped(predicted),), rows=rows
+            )
+            y = residual.vector(self._shaped(z), size)[rows]
+        return y, H[rows], readings.noise(sensor.R)
+
+    def _advance(self, belief: Any, step: Any, time: float) -> Any:
+        x, F, Q = self._linearised_step(belief.x, belief.P, step, time)
+        self._memo["F of"] = step, F
+        return Belief(x, F.dot(belief.P).dot(F.T) + Q, None, belief.x)
+
+    def _slope(self, belief: Any, instant: Instant) -> Array:
+        return self._linearised_step(belief.x, belief.P, instant.step, instant.time)[1]
+
+    def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
+        y, H, R = self._linearised_readings(belief.x, belief.P, call, time, belief.origin)
+        x, P, correction = linear_update(belief.x, belief.P, call.readings, y, H, R)
+        return Belief(x, P, None, belief.origin), correction
+
+    def _published(self, instant: Instant, updated: bool) -> dict[str, Any]:
+        attributes = super()._published(instant, updated)
+        step, F = self._memo.pop("F of", (None, None))
+        if step is instant.step and getattr(step, "fx", None) is not None:
+            attributes["F"] = F
+        return attributes
+
+
+def _options(HJacobian: Any, Hx: Any, args: Any, hx_args: Any) -> dict[str, Any]:
+    return given(
+        HJacobian=HJacobian,
+        hx=Hx,
+        args=args if isinstance(args, tuple) else (args,),
+        hx_args=hx_args if isinstance(hx_args, tuple) else (hx_args,),
+    )

@@ -1,0 +1,40 @@
+"""The only place that touches filterpy's private attributes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+NEW_LIKELIHOOD: dict[str, Any] = {
+    "_log_likelihood": None,
+    "_likelihood": None,
+    "_mahalanobis": None,
+}
+"""Attributes that make filterpy work its likelihood out again from `y` and `S`."""
+
+CONSTANTS = frozenset({"_I", "_mean", "_mean_z", "_dim_x", "_dim_z", "_num_sigmas"})
+"""Attributes that follow from a filter's dimensions."""
+
+
+def known_likelihood(log_likelihood: float) -> dict[str, Any]:
+    """Return attributes that make filterpy report the given log-likelihood."""
+    return {**NEW_LIKELIHOOD, "_log_likelihood": log_likelihood}
+
+
+def fading(kf: Any) -> float:
+    """Return the square of a Kalman filter's `alpha`."""
+    return kf._alpha_sq
+
+
+def unscented_dimensions(ukf: Any) -> tuple[int, int]:
+    """Return an unscented filter's dim_x and dim_z."""
+    return ukf._dim_x, ukf._dim_z
+
+
+def unscented_dt(ukf: Any) -> float:
+    """Return an unscented filter's step length."""
+    return ukf._dt
+
+
+def set_unscented_dt(ukf: Any, dt: float) -> None:
+    """Set an unscented filter's step length."""
+    ukf._dt = dt

@@ -1,0 +1,94 @@
+"""What an update tells the user: filterpy's attributes `z`, `y`, `S` and `K`, and innovations."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from filterpy.stats import logpdf
+from scipy.special import log_ndtr
+
+from ..core import gaussian
+from ..core.checks import Array
+from ..core.readings import Innovation
+from .filterpy_internals import NEW_LIKELIHOOD, known_likelihood
+from .records import Correction
+
+
+def update_attributes(correction: Correction, size: int, column: bool) -> dict[str, Any]:
+    """Return the attributes at their full size, with zeros for channels that gave no number."""
+    readings, y, S, SI, K = correction[:5]
+    likelihood = NEW_LIKELIHOOD
+    if len(y) == size and readings.below is None:
+        z, y, S, SI, K = readings.values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()
+    else:
+        rows, values = np.array(readings.rows), readings.values
+        K = np.zeros((len(K), size))
+        K[:, rows] = correction.K
+        if readings.below is not None:
+            likelihood = known_likelihood(_censored_log_likelihood(y, S, readings.below))
+            keep = ~readings.below
+            rows, values, y, S = rows[keep], values[keep], y[keep], S[np.ix_(keep, keep)]
+            SI = gaussian.inverse(S)
+        spread = gaussian.identity(size).take(rows, 1)
+        y, S, SI = spread.dot(y), spread.dot(S).dot(spread.T), spread.dot(SI).dot(spread.T)
+        z = np.full(size, np.nan)
+        z[rows] = values
+    if column:
+        z, y = z[:, None], y[:, None]
+    return {"z": z, "y": y, "S": S, "SI": SI, "K": K, **likelihood}
+
+
+def blank_attributes(dim_x: int, size: int, column: bool) -> dict[str, Any]:
+    """Return the attributes after an update in which no channel was sampled."""
+    shape = (size, 1) if column else (size,)
+    return {
+        "z": np.full(shape, None),
+        "y": np.zeros(shape),
+        "S": np.zeros((size, size)),
+        "SI": np.zeros((size, size)),
+        "K": np.zeros((dim_x, size)),
+        **known_likelihood(0.0),
+    }
+
+
+def after_none(blank: dict[str, Any], clears_y: bool) -> dict[str, Any]:
+    """Return those of `blank_attributes` that filterpy sets in ``update(None)``."""
+    return {"z": blank["z"], "y": blank["y"], **NEW_LIKELIHOOD} if clears_y else {"z": blank["z"]}
+
+
+def innovation_of(
+    time: float,
+    names: tuple[str, ...],
+    correction: Correction | None,
+    H: Array | None = None,
+    F: Array | None = None,
+) -> Innovation:
+    """Return the user's record of a correction; an empty one if there was none."""
+    if correction is None:
+        nothing = np.zeros(0, bool)
+        return Innovation(time, (), np.zeros(0), np.zeros((0, 0)), nothing, nothing)
+    readings, rejected = correction.readings, correction.rejected
+    return Innovation(
+        time,
+        tuple(names[row] for row in readings.rows),
+        correction.y.copy(),
+        correction.S.copy(),
+        np.zeros(len(readings.rows), bool) if rejected is None else rejected.copy(),
+        readings.censored(),
+        correction.K.copy(),
+        H,
+        F,
+    )
+
+
+def _censored_log_likelihood(y: Array, S: Array, below: Array) -> float:
+    """The numbers' density, times each censored reading's probability given those numbers."""
+    known = ~below
+    S_known = S[np.ix_(known, known)]
+    weights = gaussian.gain(S[np.ix_(below, known)], S_known)
+    variances = (S[np.ix_(below, below)] - weights.dot(S[np.ix_(known, below)])).diagonal()
+    margins = (y[below] - weights.dot(y[known])) / np.sqrt(np.maximum(variances, 1e-300))
+    density = logpdf(y[known], cov=S_known) if known.any() else 0.0
+    return density + math.fsum(log_ndtr(margins))
