@@ -1,0 +1,110 @@
+"""One problem, two solvers: the fast path first, and IPOPT where that declines."""
+
+from __future__ import annotations
+
+import hashlib
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..core.checks import Array
+from ..core.errors import SolverError
+from . import ipopt
+from .active_set import Declined
+from .newton import NewtonSolver
+from .programme import Programme, Solution
+
+
+class Solvers:
+    """Each solver is built when it is first needed, since many runs need only one."""
+
+    def __init__(self, programme: Programme, options: dict[str, Any], integer: Array) -> None:
+        self._programme, self._options = programme, options
+        self._integer = np.zeros(len(programme.quantity), bool)
+        self._integer[: len(integer)] = integer
+        self._fast: NewtonSolver | None = None
+        self._ipopt: ca.Function | None = None
+
+    def prepare(self, choice: str) -> None:
+        """Build what `choice` runs first, and IPOPT too if it has options that may be wrong."""
+        if choice == "auto" and not self._integer.any():
+            self._fast = self._fast or NewtonSolver(self._programme)
+        if self._fast is None or self._options.keys() - ipopt.QUIET.keys():
+            self.ipopt = self.ipopt
+
+    @property
+    def ipopt(self) -> ca.Function:
+        if self._ipopt is None:
+            self._ipopt = ipopt.make_solver(self._programme, self._options, self._integer)
+        return self._ipopt
+
+    @ipopt.setter
+    def ipopt(self, solver: ca.Function) -> None:
+        self._ipopt = solver
+
+    def solve(
+        self, choice: str, start: Solution, parameters: Array, lower: Array, upper: Array
+    ) -> tuple[Solution, dict[str, Any]]:
+        """Return where the solvers ended and their statistics, which say whether that is a solution."""
+        began, declined = perf_counter(), None
+        problem = start, np.where(parameters == parameters, parameters, 0.0), lower, upper
+        if choice == "auto" and self._integer.any():
+            declined = "the model has integer inputs"
+        elif choice == "auto":
+            self._fast = fast = self._fast or NewtonSolver(self._programme)
+            try:
+                solution = fast.solve(*problem)
+            except Declined as reason:
+                declined = str(reason)
+            else:
+                return solution, {
+                    "solver": "fast",
+                    "success": True,
+                    "return_status": "Solve_Succeeded",
+                    "iter_count": fast.iterations,
+                    "t_wall_total": perf_counter() - began,
+                }
+        solution, stats = ipopt.solve(self.ipopt, self._programme, *problem)
+        return solution, stats | {
+            "solver": "bonmin" if self._integer.any() else "ipopt",
+            "success": stats["success"] and bool(np.isfinite(solution.values).all()),
+            "fast_path_declined": declined,
+            "t_wall_total": perf_counter() - began,
+        }
+
+    def compile(self, overwrite: bool, source: Path, library: Path, command: str | None) -> None:
+        """Have both solvers evaluate the problem through a shared library made from C code."""
+        solver = ipopt.make_solver(self._programme, self._options, self._integer)
+        fast = self._fast = NewtonSolver(self._programme)
+        # A library for another problem would be loaded without complaint, so it carries a mark.
+        mark = (
+            "problem_" + hashlib.sha256(self._programme.function.serialize().encode()).hexdigest()
+        )
+        if overwrite or not library.is_file() or mark.encode() not in library.read_bytes():
+            generator = ca.CodeGenerator("nlp")
+            marker = ca.Function(mark, [ca.SX.sym("x")], [ca.SX(1)])
+            needed = [solver.get_function(name) for name in solver.get_function()]
+            for function in (marker, solver.oracle(), *needed, *fast.conditions.functions()):
+                generator.add(function)
+            source.write_text(generator.dump())
+            default = shlex.join(
+                ["gcc", "-fPIC", "-shared", "-O1", str(source), "-o", str(library)]
+            )
+            result = subprocess.run(command or default, shell=True, capture_output=True, text=True)
+            if result.returncode or not library.is_file():
+                raise SolverError(
+                    f"compile_nlp ran {command or default!r}, which did not make {library}: "
+                    f"{result.stderr.strip()}"
+                )
+        # A process loads a path only once, so a rebuilt library needs a new one.
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            loaded = str(shutil.copy(library, Path(folder, "nlp" + library.suffix)))
+            self._ipopt = ipopt.make_solver(self._programme, self._options, self._integer, loaded)
+            fast.conditions.load(loaded)
