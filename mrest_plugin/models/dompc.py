@@ -87,7 +87,7 @@ class ModelFunctions:
         self._step_needs = _needed(rhs, alg)
         self._output_needs = _needed(meas, alg)
         self.output_needs = {self._known.labels[i][0] for i in self._output_needs}
-        algebraic = AlgebraicSolver(alg, _algebraic_guess(z0, parts))
+        algebraic = self._algebraic = AlgebraicSolver(alg, _algebraic_guess(z0, parts))
         self._moving = rhs.nnz_out(0)
         self._output = StateFunction(meas, algebraic)
         self._advance: Any = (Flow if self.continuous else StateFunction)(rhs, algebraic)
@@ -131,6 +131,13 @@ class ModelFunctions:
         """Return `output` for one state, and its Jacobian with respect to that state."""
         known = self._known.pack(self._output_needs, u, tvp, p)
         return self._output.linearise(self._as_state(x), known)
+
+    def rhs_arguments(
+        self, x: Any, u: Any = None, tvp: Any = None, p: Any = None
+    ) -> tuple[Array, Array]:
+        """Return what `rhs` and `alg` take: the row (x, z) for each row of `x`, and known."""
+        known = self._known.pack(self._step_needs, u, tvp, p)
+        return self._algebraic.solve(self._as_states(x).reshape(-1, self.dim_x), known), known
 
     def _as_states(self, x: Any) -> Array:
         states = np.array(x, dtype=float, order="C")

@@ -143,6 +143,7 @@ def test_algebraic_states_are_eliminated(model_type, symbols):
     flow = solve_ivp(lambda t, x: [1 - root(x[0])], (0, 0.5), [2.0], rtol=1e-11, atol=1e-12)
     expected = flow.y[0, -1] if f.continuous else -1.0
     assert_allclose(f.step(x, u=1), [expected, 5], rtol=1e-7)
+    assert_allclose(np.append(*f.rhs_arguments([x], u=1)), [2, 5, 2, 1])
     assert_allclose(f.output([x, [0, 5]]), [[4], [0]], atol=1e-13)
     assert_allclose(
         f.linearise_step(x, u=1)[1], differences(lambda X: f.step(X, u=1), x, 1e-3), atol=1e-5
