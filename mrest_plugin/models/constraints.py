@@ -58,7 +58,8 @@ def _limits(name: str, value: Any, absent: float) -> Array:
     return limits
 
 
-def _one_each(name: str, values: Array, count: int) -> Array:
+def one_each(name: str, values: Array, count: int) -> Array:
+    """Return a value for each of `count` quantities, from one for all or one each."""
     if len(values) not in (1, count):
         raise InputError(f"{name} must be one number or have shape ({count},), got {values.shape}")
     return np.broadcast_to(values, count)
@@ -115,8 +116,8 @@ class Bounds(Constraint):
         self.limits(max(np.size(self.lower), np.size(self.upper)))
 
     def limits(self, count: int) -> tuple[Array, Array]:
-        lower = _one_each("lower", _limits("lower", self.lower, -np.inf), count)
-        upper = _one_each("upper", _limits("upper", self.upper, np.inf), count)
+        lower = one_each("lower", _limits("lower", self.lower, -np.inf), count)
+        upper = one_each("upper", _limits("upper", self.upper, np.inf), count)
         if (lower > upper).any():
             raise InputError(
                 f"the bounds contradict each other: lower must not exceed upper, "
@@ -148,7 +149,7 @@ class LinearEquality(Constraint):
         as_array("value", self.value)
 
     def limits(self, count: int) -> tuple[Array, Array]:
-        value = _one_each("value", as_array("value", self.value).ravel(), count)
+        value = one_each("value", as_array("value", self.value).ravel(), count)
         return value, value
 
 
@@ -234,6 +235,6 @@ def differences(order: int, steps: Sequence[float]) -> Array:
     first = identity[1:] - identity[:-1]
     if order == 1:
         return first
-    lengths = np.array(steps, dtype=float)[:, None]
+    lengths = np.maximum(steps, 1e-300)[:, None]
     before, after = lengths[:-1], lengths[1:]
     return 2 * (before * first[1:] - after * first[:-1]) / (before + after)

@@ -129,6 +129,7 @@ class ReactionSystem:
         spanning = basis[:, independent_rows(basis.T)]
         expansion = np.linalg.solve(spanning[chosen].T, spanning.T).T
         identity = np.eye(len(self.species))
+        expansion[np.abs(expansion) < 1e-14 * np.abs(expansion).max(axis=1, keepdims=True)] = 0.0
         expansion[chosen] = np.eye(len(chosen))
         self._selection = identity[chosen]
         self.invariants = np.delete(identity - expansion @ self._selection, chosen, axis=0)

@@ -63,7 +63,7 @@ def describe_dependence(rows: Array, names: Sequence[str]) -> str | None:
         if rank(rows[: count + 1]) == count:
             weights = np.linalg.lstsq(rows[:count].T, row)[0]
             shares = np.abs(weights) * np.abs(rows[:count]).max(axis=1)
-            terms = np.flatnonzero(shares > _RANK_TOLERANCE * shares.max())
+            terms = np.flatnonzero(shares > _RANK_TOLERANCE * shares.max()).tolist()
             combination = " + ".join(f"{weights[i]:g} * {names[i]!r}" for i in terms)
             return f"{names[count]!r} = {combination}"
     return None
