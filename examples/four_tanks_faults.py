@@ -97,6 +97,7 @@ def main() -> None:
         column[0].set(
             title=f"Disturbance variance {variance:g}", ylabel="level: true, and filtered (dots)"
         )
+        column[0].margins(y=0.2)
         column[0].legend(loc="upper left", ncols=4)
         column[1].plot(filtered - xs, linewidth=0.3)
         column[1].set(xlabel="frame", ylabel="estimation error")

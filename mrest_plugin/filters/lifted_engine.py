@@ -64,6 +64,10 @@ class LiftedEngine(MultirateFilter):
                     "call lift again and make a new filter"
                 )
 
+    @staticmethod
+    def _alike(a: Any, b: Any) -> bool:
+        return same(a.R, b.R)  # `_revised` keeps the rest the same within a frame
+
     def _sensor(self, step: Any, previous: Any) -> Any:
         return self._frame(None if previous is None else previous.u)
 
@@ -142,14 +146,11 @@ class LiftedEngine(MultirateFilter):
 
     def _revised(self, instant: Instant, frame: Frame) -> Instant:
         """Return the instant with its readings fused under this disturbance and input."""
-        old = instant.sensor
-        if not instant.calls or (same(old.disturbance, frame.disturbance) and same(old.u, frame.u)):
+        if not instant.calls or instant.sensor.acts_as(frame):
             return instant
         calls = tuple(call._replace(sensor=call.sensor.revised(frame)) for call in instant.calls)
         posterior, corrections = self._fuse_instant(instant.prior, calls, instant.time)
-        return instant._replace(
-            sensor=old.revised(frame), calls=calls, posterior=posterior, corrections=corrections
-        )
+        return instant._replace(calls=calls, posterior=posterior, corrections=corrections)
 
     def _closed(self, timeline: Timeline[Instant], u: Any, Q: Any) -> tuple[Instant, Instant]:
         """Return the current frame with its final input and disturbance, and the next frame."""
@@ -157,7 +158,7 @@ class LiftedEngine(MultirateFilter):
         u = last.sensor.u if u is None else self._input(u)
         frame = self._frame(np.zeros(self._model.B.shape[1]) if u is None else u, Q)
         closed = self._revised(last, frame)
-        if not closed.calls:
+        if closed is not last or frame.u is not last.sensor.u or not last.calls:
             closed = closed._replace(sensor=last.sensor.revised(frame))
         step = FrameStep(self.lifted.frame, None, frame, fading(self))
         time = timeline.next_time(step.dt)

@@ -73,6 +73,14 @@ class Frame(NamedTuple):
     def with_input(self, u: Array | None) -> Frame:
         return Frame(self.disturbance, self.R, u, self.fixed)
 
+    def acts_as(self, other: Frame) -> bool:
+        """Return whether both have the same disturbance and input, with none counted as zero."""
+        if not same(self.disturbance, other.disturbance):
+            return False
+        if self.u is None:
+            return other.u is None or not np.count_nonzero(other.u)
+        return same(self.u, other.u)
+
     def revised(self, newer: Frame) -> Frame:
         """Take the newer disturbance and input, of which a frame has only one, and keep R."""
         return newer if same(self.R, newer.R) else newer._replace(R=self.R, fixed=None)

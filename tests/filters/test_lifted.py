@@ -15,6 +15,7 @@ from mrest_plugin import (
     MultirateKalmanFilter,
     SolverError,
     lift,
+    replay,
 )
 from mrest_plugin.plants import four_tanks
 from tests.filters.lifted_oracle import (
@@ -108,6 +109,22 @@ def test_late_part_of_a_lifted_vector_and_its_retraction():
     assert_same_estimate(kf, without)
     with pytest.raises(InputError, match="no reading"):
         kf.retract(name, t)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_replay_of_a_delayed_log_equals_the_batch_solution(seed):
+    system = problem(seed)
+    model, kf = system.lifted, filter_of(system)
+    log = pd.DataFrame(readings_of(system), columns=["time", "channel", "value"])
+    starts = (system.frame * np.arange(FRAMES)[:, None] + model.input_times).ravel()
+    held = system.us.reshape(len(starts), -1)
+    replay(
+        kf,
+        log,
+        inputs=lambda t: held[np.searchsorted(starts, t + 1e-9) - 1],
+        delays={"b": 2.5 * system.frame},
+    )
+    assert_allclose(kf.smooth()[1][: FRAMES + 1], batch(system, system.zs)[0], atol=1e-9)
 
 
 def tank_filter(**options):
