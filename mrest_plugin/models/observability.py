@@ -34,7 +34,12 @@ def unobservable_modes(A: Array, C: Array) -> Array:
         if staying.shape[1] == hidden.shape[1]:
             break
         hidden = hidden @ staying
-    return np.linalg.eigvals(hidden.T @ A @ hidden)
+    found = np.linalg.eigvals(hidden.T @ A @ hidden)
+
+    # Over dozens of steps rounding can uncover a hidden mode, so try each eigenvector as well.
+    modes, vectors = np.linalg.eig(A)
+    unseen = (np.abs(C @ vectors) <= _RANK_TOLERANCE * np.abs(C) @ np.abs(vectors)).all(axis=0)
+    return modes[unseen] if unseen.sum() > len(found) else found
 
 
 def _null_space(matrix: Array, tolerance: float) -> Array:

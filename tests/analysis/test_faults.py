@@ -16,6 +16,7 @@ from mrest_plugin import (
     MultirateExtendedKalmanFilter,
     MultirateKalmanFilter,
     MultirateUnscentedKalmanFilter,
+    RecedingHorizonKalmanFilter,
 )
 from mrest_plugin.analysis.cusum import mean_run_length
 from mrest_plugin.core.readings import Innovation
@@ -149,6 +150,8 @@ def other_filter(kind):
         kf.F, kf.H = F, H
     elif kind == "extended":
         kf = MultirateExtendedKalmanFilter(2, 3, **functions, **names)
+    elif kind == "receding":
+        kf = RecedingHorizonKalmanFilter(2, 3, window=4, **functions, **names)
     elif kind == "unscented":
         points = MerweScaledSigmaPoints(2, 1.0, 2.0, 1.0)
         kf = MultirateUnscentedKalmanFilter(2, 3, 1.0, points=points, **functions, **names)
@@ -160,7 +163,7 @@ def other_filter(kind):
     return kf
 
 
-@pytest.mark.parametrize("kind", ["linear", "extended", "unscented", "ensemble"])
+@pytest.mark.parametrize("kind", ["linear", "extended", "receding", "unscented", "ensemble"])
 def test_every_filter_serves(kind):
     kf, detector = other_filter(kind), FaultDetector(["a", "b", "c"])
     for k in range(1, 21):
@@ -172,6 +175,33 @@ def test_every_filter_serves(kind):
     found = detector.isolate()
     assert (found.sensor, found.kind, found.onset) == ("b", "bias", 10.0)
     assert_allclose(found.size, 5.0, rtol=0.03 if kind == "ensemble" else 1e-6)
+
+
+def test_mhe_gives_the_kalman_filter_s_reports():
+    from do_mpc.model import Model
+
+    from mrest_plugin import MultirateMHE
+
+    model = Model("discrete")
+    x = model.set_variable("_x", "x", (2, 1))
+    model.set_rhs("x", F @ x, process_noise=True)
+    for name, row in zip("abc", H, strict=True):
+        model.set_meas(name, row[None] @ x)
+    model.setup()
+    mhe, kf = MultirateMHE(model), other_filter("linear")
+    mhe.settings.n_horizon, mhe.settings.t_step = 5, 1.0
+    mhe.set_covariances(P0=kf.P, Q=kf.Q, R=kf.R)
+    mhe.setup()
+    mhe.x0 = kf.x
+    mhe.set_initial_guess()
+    ours, theirs = FaultDetector(mhe.channels), FaultDetector(kf.channels)
+    for k in range(1, 16):
+        z = np.array([0.0, 5.0 * (k >= 10), 0.0])
+        mhe.make_step(z)
+        kf.predict()
+        kf.update(z)
+        assert_allclose(ours.update(mhe).index, theirs.update(kf).index, rtol=1e-6, atol=1e-9)
+    assert (ours.isolate().sensor, ours.isolate().onset) == ("b", 10.0)
 
 
 def test_late_and_retracted_readings_give_the_punctual_reports():

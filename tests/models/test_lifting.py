@@ -175,6 +175,17 @@ def test_unobservable_mode_is_found_in_any_basis(hidden, detectable):
     assert_allclose(model.unobservable_modes, [np.exp(0.5 * hidden)])
 
 
+@pytest.mark.parametrize("rotated", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_hidden_unstable_mode_is_found_among_many(seed, rotated):
+    rng, n = np.random.default_rng(seed), 40
+    A, C = rng.normal(size=(n, n)) / np.sqrt(n) - 0.3 * np.eye(n), rng.normal(size=n)
+    assert lift(A, None, C, frame=1.0).observable
+    A[:, -1], A[-1, -1], C[-1] = 0, 0.1, 0
+    U = np.linalg.qr(rng.normal(size=(n, n)))[0] if rotated else np.eye(n)
+    assert_allclose(lift(U.T @ A @ U, None, C @ U, frame=1.0).unobservable_modes, [np.exp(0.1)])
+
+
 def test_long_chain_is_observable_from_one_end():
     A = np.eye(30, k=1) - np.eye(30, k=-1) - 0.01 * np.eye(30)
     assert lift(A, None, np.eye(1, 30), frame=1.0).observable
