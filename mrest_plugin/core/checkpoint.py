@@ -45,7 +45,7 @@ def save(
         What the estimator that loads the file must have in common with this one.
     state : object
         Nested dicts, lists, tuples and `records` of numeric arrays, numbers, strings and None.
-    records : iterable of NamedTuple classes
+    records : iterable of NamedTuple classes or dataclasses
         The record types that may occur.
     describe : callable, optional
         ``describe(value, field)`` returns something storable for a value of any other type, which
@@ -189,7 +189,8 @@ class _Encoder:
             self.pools["f" if floating else "i"].append(flat if floating else flat.astype(np.int64))
             encoded = ["array", value.dtype.str[1:], order, *value.shape]
         elif kind in self._records:
-            encoded = ["record", kind.__name__, *map(self.encode, value, value._fields)]
+            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+            encoded = ["record", kind.__name__, *map(self.encode, fields.values(), fields)]
         elif self._describe and (description := self._describe(value, field)) is not None:
             return ["described", self.encode(description, field)]
         else:

@@ -42,13 +42,8 @@ def solve(S: Array, B: Array) -> Array:
     if not len(S):
         return np.zeros(B.shape)
     factor, solution, failed = dposv(S, B)
-    if not failed:
-        # Rounding can let the factorisation of a singular matrix pass, with a pivot of noise.
-        for pivot, variance in zip(factor.diagonal().tolist(), S.diagonal().tolist(), strict=True):
-            if pivot * pivot < _SINGULAR * variance:
-                break
-        else:
-            return solution
+    if _is_regular(factor, failed, S):
+        return solution
     scale, values, vectors = _scaled_eigen(S)
     kept = values > _SINGULAR * len(S)
     vectors = vectors[:, kept] / np.where(scale > 0, scale, np.inf)[:, None]
@@ -66,9 +61,12 @@ def gain(cross: Array, S: Array) -> Array:
 
 
 def gain_and_inverse(cross: Array, S: Array) -> tuple[Array, Array]:
-    """Return `gain` and `inverse` from one factorisation."""
-    both = solve(S, np.concatenate((cross, identity(len(S)))).T).T
-    return both[: len(cross)], both[len(cross) :]
+    """Return `gain` and `inverse`, from one factorisation where that loses no accuracy."""
+    _, SI, failed = dposv(S.T, identity(len(S)).T)  # transposed, they are in LAPACK's order
+    # The sum is large if the entries are nearly dependent, as redundant sensors under a wide prior.
+    if not failed and SI.diagonal().dot(S.diagonal()) < 1e3:
+        return cross.dot(SI), SI
+    return gain(cross, S), inverse(S)
 
 
 def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
@@ -77,6 +75,38 @@ def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
     P = A.dot(P).dot(A.T)
     P += K.dot(R).dot(K.T)
     return P
+
+
+class RepeatedUpdate:
+    """The covariance half of `update`, in fewer operations, for an H and R that are used often.
+
+    With W = diag(P, R) and J = [H, -I], S is J W J'. Joseph's form is G W G' for G = [I, 0] - K J.
+    """
+
+    def __init__(self, H: Array, R: Array) -> None:
+        size, n = H.shape
+        self._J = np.concatenate((H, -identity(size)), axis=1)
+        self._J_transposed = self._J.T.copy()
+        self._first = np.eye(n, n + size)
+        # The rows below W make W J' end in the identity, so that one solve gives K and inv(S).
+        self._stack = np.zeros((n + 2 * size, n + size))
+        self._stack[n:, n:] = np.concatenate((R, -identity(size)))
+        self._W, self._P = self._stack[: n + size], self._stack[:n, :n]
+        self._parts = slice(n), slice(n + size), slice(n + size, None)
+        factor, failed = dpotrf(R)
+        self._regular = _is_regular(factor, failed, R)  # then S is too
+
+    def covariances(self, P: Array) -> tuple[Array, Array, Array, Array]:
+        """Return S, K, the inverse of S, and the new P."""
+        state, both, last = self._parts
+        self._P[...] = P
+        product = self._stack.dot(self._J_transposed)
+        S = self._J.dot(product[both])
+        _, solution, failed = dposv(S.T, product.T)
+        solution = solution.T if self._regular and not failed else gain(product, S)
+        K = solution[state]
+        G = self._first - K.dot(self._J)
+        return S, K, solution[last], G.dot(self._W).dot(G.T)
 
 
 def update(
@@ -186,6 +216,12 @@ def smooth_step(
     """
     G = gain(cross, P_prior)
     return G.dot(shift), symmetric(P + G.dot(P_smoothed - P_prior).dot(G.T))
+
+
+def _is_regular(factor: Array, failed: int, S: Array) -> bool:
+    """Rounding can let the factorisation of a singular matrix pass, with a pivot of noise."""
+    pivots = zip(factor.diagonal().tolist(), S.diagonal().tolist(), strict=True)
+    return not failed and all(pivot * pivot >= _SINGULAR * variance for pivot, variance in pivots)
 
 
 def _scaled_eigen(P: Array) -> tuple[Array, Array, Array]:

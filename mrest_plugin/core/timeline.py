@@ -101,15 +101,19 @@ class Timeline(Generic[Entry]):
         """
         entries, time = self._entries, entry.time
         carry = math.fsum((entries[-1].time, self._carry, dt, -time))
-        entries.append(entry)
-        self._carry = carry
         horizon = time - max_delay + _SAME_INSTANT * dt
-        first = self._dropped
-        while len(entries) - first > keep and entries[first + 1].time <= horizon:
-            self._dropped = first + 1
-            entries[first] = None
+        first = dropped = self._dropped
+        count = len(entries)
+        while count - first >= keep:
+            if (entries[first + 1].time if first + 1 < count else time) > horizon:
+                break
             first += 1
-        if 2 * first > len(entries):
+        # One statement without a call, so that Ctrl-C cannot come in between.
+        entries[count:], self._carry, self._dropped = (entry,), carry, first
+        while dropped < first:
+            entries[dropped] = None
+            dropped += 1
+        if 2 * first > count:
             self._entries, self._dropped = entries[first:], 0
 
     def restart(self, first: Entry, cause: str | None) -> Timeline[Entry]:

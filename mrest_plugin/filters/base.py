@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -68,7 +69,7 @@ class MultirateFilter(Engine):
 
     def _adopt_continuous(self, model: Continuous) -> None:
         attributes = self._discrete_attributes(model, self._length(None))
-        continuous = model._replace(attributes=attributes)
+        continuous = replace(model, attributes=attributes)
         self.__dict__.update(frozen(attributes), Qc=model.Qc.copy(), _continuous=continuous)
 
     def _continuous_model(self) -> Continuous | None:
@@ -83,7 +84,7 @@ class MultirateFilter(Engine):
                     "call set_continuous again with the new model"
                 )
         if not _unchanged(self.Qc, model.Qc):
-            self._adopt_continuous(model._replace(Qc=covariance("Qc", self.Qc, self.dim_x)))
+            self._adopt_continuous(replace(model, Qc=covariance("Qc", self.Qc, self.dim_x)))
         return self._continuous
 
     @property
@@ -97,7 +98,8 @@ class MultirateFilter(Engine):
         if self._timeline is None:
             self._t0 = time
         elif time != self.t:
-            self._timeline = self._new_history("t was written to", time)
+            timeline = self._new_history("t was written to", time)
+            self._commit(timeline, -1, [timeline.last], self._published(timeline.last, True), None)
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -160,7 +162,11 @@ class MultirateFilter(Engine):
     def _without(self, instant: Instant, channel: Any, value: Any) -> tuple[Call, ...]:
         """Look among the filter's own channels, and failing that in the updates that follow."""
         rows, calls = set(self._channels.rows(channel)), list(instant.calls)
-        places = [i for i, call in enumerate(calls) if not call.follows]
+        places = [
+            i
+            for i, call in enumerate(calls)
+            if not call.follows or self._alike(call.sensor, instant.sensor)
+        ]
         if not any(rows.intersection(calls[i].readings.rows) for i in places):
             places = [i for i, call in enumerate(calls) if call.size == self._channels.size]
         held = [calls[i].readings for i in places]
@@ -252,7 +258,7 @@ class MultirateFilter(Engine):
         path : str or path
             The file's exact name. No suffix is added.
         """
-        timeline = None if self._timeline is None else self._history()
+        timeline = self._timeline  # a write to x or P since is among the attributes
         state = {
             "timeline": None if timeline is None else timeline.state(),
             "report": self._report,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, ClassVar, Self
 
@@ -22,6 +22,9 @@ from .records import Belief, Call, Continuous, Correction, Instant
 from .snapshots import Snapshots, covariance, usable
 
 DEFAULT_STEPS_KEPT = 1000
+# An update fuses its instant afresh. Further replicates follow in arrival order instead, so that a
+# long run of updates without a predict does not cost the square of its length.
+MOST_LAYERS_SORTED = 16
 
 _unnamed_channels = lru_cache(maxsize=32)(Channels)
 
@@ -45,6 +48,7 @@ class Engine:
 
     x: Any
     P: Any
+    R: Any
     dt: float
     dim_x: int
     dim_z: int
@@ -66,7 +70,7 @@ class Engine:
         return vars(self), self._timeline, self._report
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        vars(self).update(state[0])
+        self.__dict__.update(state[0])
         self._timeline, self._memo, self._report = copy.copy(state[1]), Snapshots(), state[2]
 
     # What a filter supplies.
@@ -177,11 +181,11 @@ class Engine:
                 timeline.swap(position, instants)
             else:
                 timeline.append(newest, newest.step.dt, self._longest_delay())
-            vars(self).update(attributes)
+            self.__dict__.update(attributes)
             self._timeline, self._report = timeline, report
         except BaseException:  # Ctrl-C between two of those lines
             if timeline.last is newest:
-                vars(self).update(attributes)
+                self.__dict__.update(attributes)
                 self._timeline, self._report = timeline, report
             raise
 
@@ -289,9 +293,15 @@ class Engine:
             return instant._replace(sensor=sensor), attributes, (time, size, None)
         if self.gate is not None and not self._nested:
             call = self._gated(call)
+        if len(corrections) >= MOST_LAYERS_SORTED:
+            call = call._replace(follows=True)
         before, calls = posterior, (*calls, call)
-        posterior, corrections = self._fuse_instant(prior, calls, time)
-        own = corrections[0] if len(calls) == 1 else self._share(before, calls, corrections, time)
+        if call.follows and type(self)._fuse_instant is Engine._fuse_instant:
+            posterior, own = self._fused(before, call, time, len(corrections))
+            corrections += (own,)
+        else:
+            posterior, corrections = self._fuse_instant(prior, calls, time)
+            own = self._share(before, calls, corrections, time) if calls[1:] else corrections[0]
         instant = Instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
         return instant, reports.update_attributes(own, call.size, column), (time, call.size, own)
 
@@ -320,13 +330,17 @@ class Engine:
         self, belief: Any, calls: Sequence[Call], time: float
     ) -> tuple[Any, tuple[Correction, ...]]:
         """Return the belief after an instant's calls, and a correction for each of `layers_of`."""
-        corrections: tuple[Correction, ...] = ()
+        corrections: list[Correction] = []
         for layer, _ in layers_of(calls, self._alike):
-            belief, correction = self._fuse(belief, layer, time, len(corrections))
-            corrections += (correction,)
-            if self.project is not None and not self._nested:
-                belief = self._projected(belief, time)
-        return belief, corrections
+            belief, correction = self._fused(belief, layer, time, len(corrections))
+            corrections.append(correction)
+        return belief, tuple(corrections)
+
+    def _fused(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
+        belief, correction = self._fuse(belief, call, time, layer)
+        if self.project is not None and not self._nested:
+            belief = self._projected(belief, time)
+        return belief, correction
 
     def _recomputed(self, previous: Instant, instant: Instant) -> Instant:
         time, step, sensor, calls, _, _, _, inserted = instant
@@ -352,10 +366,20 @@ class Engine:
         """Return the channels of a sensor with `size` entries."""
         return self._channels if size == self._channels.size else _unnamed_channels(size)
 
+    def _size_of(self, z: Any, R: Any, follows: bool) -> int:
+        """Return the size of the sensor: filterpy takes any, as long as hx and R agree with `z`."""
+        if isinstance(z, Mapping) or (hasattr(z, "iloc") and self._channels.named):
+            return self._channels.size
+        size = np.asarray(z, dtype=object).size
+        noise = np.asarray(self.R if R is None else R, dtype=object).shape
+        if noise == (size, size) or (follows and noise in ((), (size,))):
+            return size
+        return self._channels.size
+
     def _shared_noise(self, R: Array | str, readings: Readings, size: int) -> Array:
         """Return the filter's R for a sensor with `size` entries, if any reading needs it."""
         if not readings.rows or (readings.R is not None and not np.isnan(readings.R).any()):
             return identity(size) if isinstance(R, str) or len(R) != size else R
         if size == self.dim_z and len(usable(R)) == size:
             return usable(R)
-        return covariance("R", vars(self)["R"], size)
+        return covariance("R", self.R, size)

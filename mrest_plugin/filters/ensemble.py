@@ -15,7 +15,7 @@ from ..core.errors import InputError
 from .functions import UserFunction
 from .fusion import weigh, widened
 from .nonlinear import NonlinearFilter, given
-from .records import Belief, Call, Correction, FunctionStep, Instant
+from .records import Belief, Call, Correction, Drawn, FunctionStep, Instant
 from .snapshots import covariance, frozen
 
 # Draws are keyed on the time, so that a split step draws what two short steps would have.
@@ -52,7 +52,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
     sigmas: Any
     _first_dt: float = 1.0
     _first_time: float = 0.0
-    _drawn: Belief | None = None  # what `initialize` made
+    _drawn: Drawn | None = None
     _layer = 0  # inside a subclass's update, the layer that it is fusing
 
     def __init__(
@@ -84,7 +84,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
     def _configure(self, *, seed: Any = None, **options: Any) -> None:
         super()._configure(**options)
         self.seed, self._first_time = draws.as_seed(seed), self._t0
-        if self._drawn is not None and same(self.sigmas, self._drawn.members):
+        if self._drawn is not None and same(self.sigmas, self._drawn.belief.members):
             self.initialize(self.x, self.P)  # filterpy's constructor drew before there was a seed
 
     @classmethod
@@ -96,7 +96,9 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
         x, P = as_vector("x", x, self.dim_x), covariance("P", P, self.dim_x)
         belief = Belief(x, P, self._fresh_members(x, P, self.t))
         attributes = {"x": x, "x_prior": x, "x_post": x, "P": P, "P_prior": P, "P_post": P}
-        self.__dict__.update(frozen(attributes), sigmas=frozen(belief.members), _drawn=belief)
+        self.__dict__.update(
+            frozen(attributes), sigmas=frozen(belief.members), _drawn=Drawn(belief)
+        )
 
     def predict(self, *, dt: float | None = None, **fx_args: Any) -> None:
         """Take one step, of length `dt` if given, and move the clock `t` on.
@@ -154,12 +156,12 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
         members = as_matrix("sigmas", self.sigmas, None, self.dim_x)
         if len(members) < 2:
             raise InputError(f"sigmas must have at least 2 rows, got {len(members)}")
-        held = self._drawn
-        if self._timeline is not None and (held is None or not same(members, held.members)):
-            held = self._timeline.last.posterior
-        if held is None or self._nested:
+        if self._nested or self._drawn is None:
             return Belief(x, P, members)
-        if not same(members, held.members):
+        held = self._drawn.belief
+        if self._timeline is not None and same(members, self._timeline.last.posterior.members):
+            held = self._timeline.last.posterior
+        elif not same(members, held.members):
             return self._belief_of(members)
         if not same(P, held.P):
             return Belief(x, P, self._fresh_members(x, P, time))

@@ -15,6 +15,11 @@ CONSTANTS = frozenset({"_I", "_mean", "_mean_z", "_dim_x", "_dim_z", "_num_sigma
 """Attributes that follow from a filter's dimensions."""
 
 
+def renew_likelihood(kf: Any) -> None:
+    """Set the attributes of `NEW_LIKELIHOOD`."""
+    kf._log_likelihood = kf._likelihood = kf._mahalanobis = None
+
+
 def known_likelihood(log_likelihood: float) -> dict[str, Any]:
     """Return attributes that make filterpy report the given log-likelihood."""
     return {**NEW_LIKELIHOOD, "_log_likelihood": log_likelihood}

@@ -12,6 +12,8 @@ from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_count, as_matrix
 from ..core.discretise import discretise
 from ..core.errors import InputError
+from ..core.gaussian import RepeatedUpdate
+from . import quick
 from .filterpy_internals import fading
 from .fusion import linear_update, weigh
 from .kalman_extras import KalmanExtras, OwnModel
@@ -68,6 +70,15 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
 
     _kind = "Kalman filter"
     _clears_y_on_none = True
+    _takes_quick_path = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._takes_quick_path = all(
+            getattr(cls, name) is getattr(MultirateKalmanFilter, name)
+            for name in dir(MultirateKalmanFilter)
+            if name[0] == "_" != name[1] and callable(getattr(MultirateKalmanFilter, name))
+        )
 
     def __init__(
         self,
@@ -123,7 +134,11 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         dt : float, optional
             The step's length. It needs `set_continuous`, or else the `F` that goes with it.
         """
-        self._predict(self._step(u, B, F, Q, dt))
+        usual = B is F is Q is dt is None and self._takes_quick_path
+        if not (usual and quick.predict(self, u)):
+            self._predict(self._step(u, B, F, Q, dt))
+            if usual:
+                quick.learn(self)
 
     def update(self, z: Any, R: Any = None, H: Any = None, *, t: float | None = None) -> None:
         """Fuse readings. Afterwards `x` and `P` belong to the present, whatever `t` is.
@@ -146,7 +161,11 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         InputError
             If an argument is unfit. The filter is then as it was.
         """
-        self._update(z, R, t, None if H is None else OwnModel(H))
+        if not (R is H is t is None and self._takes_quick_path and quick.update(self, z)):
+            self._update(z, R, t, None if H is None else OwnModel(H))
+
+    def _checked_B(self, B: Any) -> Array:
+        return self._memo.checked("B", B, as_array)
 
     def _step(self, u: Any, B: Any, F: Any, Q: Any, dt: Any) -> LinearStep:
         size, checked, length = self.dim_x, self._memo.checked, self._length(dt)
@@ -168,7 +187,7 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         else:
             Q = checked("Q", Q, covariance, size)
         B = self.B if B is None else B
-        push = None if u is None or B is None else input_effect(checked("B", B, as_array), u, size)
+        push = None if u is None or B is None else input_effect(self._checked_B(B), u, size)
         return LinearStep(length, None, F, Q, push, fading(self))
 
     def _discretised(self, model: Continuous, dt: float) -> tuple[Array, Array, Array]:
@@ -230,11 +249,24 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
             sensor = LinearSensor(H, self._shared_noise(sensor.R, readings, size))
         return Call(readings, sensor, size, follows or size != self._channels.size)
 
+    def _kernel(self, sensor: LinearSensor) -> RepeatedUpdate:
+        known = self._memo.get("kernel")
+        if known is None or known[0] is not sensor.H or known[1] is not sensor.R:
+            self._memo["kernel"] = known = sensor.H, sensor.R, RepeatedUpdate(sensor.H, sensor.R)
+        return known[2]
+
     def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
         x, P, readings = belief.x, belief.P, call.readings
         H, R, M = call.sensor
         if len(readings.rows) < len(H):
             H = H.take(readings.rows, 0)
+        elif (
+            readings.R is readings.below is readings.gate is M is None and self.inv is np.linalg.inv
+        ):
+            S, K, SI, P = self._kernel(call.sensor).covariances(P)
+            y = readings.values - H.dot(x)
+            shift = K.dot(y)
+            return Belief(x + shift, P), Correction(readings, y, S, SI, K, shift, H, None)
         y, R = readings.values - H.dot(x), readings.noise(R)
         if M is None:
             x, P, correction = linear_update(x, P, readings, y, H, R, self.inv)

@@ -15,7 +15,7 @@ from ..core.timeline import Timeline
 from .base import MultirateFilter
 from .filterpy_internals import NEW_LIKELIHOOD
 from .records import Belief, Instant, LinearStep
-from .snapshots import covariance, input_effect, usable
+from .snapshots import covariance, input_effect
 
 
 class OwnModel(NamedTuple):
@@ -69,7 +69,7 @@ class KalmanExtras(MultirateFilter):
             )
         timeline: Timeline[Instant] = self._history()
         time, step, _, _, _, belief, _, _ = timeline.last
-        y = readings.values - usable(self._sensor(step, None).H).dot(belief.x)
+        y = readings.values - as_matrix("H", self.H, self.dim_z, self.dim_x).dot(belief.x)
         x = belief.x + as_matrix("K", self.K, self.dim_x, len(y)).dot(y)
         instant = self._fixed_gain_instant(time, step, Belief(x, belief.P))
         shape = (-1, 1) if self.x.ndim == 2 else (-1,)

@@ -55,7 +55,7 @@ def run_method(
     Returns
     -------
     after : dict
-        All attributes, as the method left them, and under ``"_timeline"`` the history that it made.
+        All attributes, as the method left them, and a ``"_report"`` if it reached our update.
     written : dict
         The subclass's attributes that it changed, for the caller to show if the call was live.
     """
@@ -69,12 +69,12 @@ def run_method(
         scratch.update({k: v for k, v in held[0].items() if type(v) in (list, dict)})
     scratch.update(frozen(settings), _nested=True, _continuous=None)
     try:
-        kf.__dict__, kf._timeline = scratch, None
+        kf.__dict__, kf._timeline, kf._report = scratch, None, None
         for name, value in start.items():
             setattr(kf, name, frozen(value))
         before = {**scratch, **{k: frozen(v) for k, v in scratch.items() if k in settings}}
         method()
-        timeline = kf._timeline
+        report = kf._report
     finally:
         kf.__dict__, kf._timeline, kf._report = held
     written = {
@@ -85,7 +85,7 @@ def run_method(
         and name not in start
         and (name not in before or not _kept(before[name], value))
     }
-    return {**scratch, "_timeline": timeline}, written
+    return {**scratch, "_report": report}, written
 
 
 def left_by(role: str, after: dict[str, Any], name: str, shape: Any, time: float) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +20,6 @@ class NonlinearFilter(MultirateFilter):
     """A filter for x[k] = fx(x[k-1], dt) + w and z[k] = hx(x[k]) + v."""
 
     Q: Any
-    R: Any
     fx: Any = None
     hx: Any = None
     vectorized: bool = False
@@ -144,7 +143,7 @@ class NonlinearFilter(MultirateFilter):
         if sensor.hx is None:
             raise InputError("update needs Hx, or else a filter that was given hx; got neither")
         size = self._channels.size
-        if follows or np.ndim(R) == 2 or isinstance(sensor.R, str):
+        if follows or R is not None or isinstance(sensor.R, str):
             size = self._size_of(z, R, follows)
         if isinstance(R, np.ndarray) and same(R, sensor.R):
             R = None
@@ -152,16 +151,6 @@ class NonlinearFilter(MultirateFilter):
         if isinstance(sensor.R, str) or size != len(sensor.R):
             sensor = sensor._replace(R=self._shared_noise(sensor.R, readings, size))
         return Call(readings, sensor, size, follows or size != self._channels.size)
-
-    def _size_of(self, z: Any, R: Any, follows: bool) -> int:
-        """Return the size of the sensor: filterpy takes any, as long as hx and R agree with `z`."""
-        if isinstance(z, Mapping) or (hasattr(z, "iloc") and self._channels.named):
-            return self._channels.size
-        size = np.asarray(z, dtype=object).size
-        noise = self.R if R is None else R
-        if np.shape(noise) == (size, size) or (follows and np.ndim(noise) == 0):
-            return size
-        return size if follows and np.shape(noise) == (size,) else self._channels.size
 
     def _configuration(self) -> dict[str, Any]:
         return {**super()._configuration(), "state_names": self.state_names}

@@ -5,6 +5,7 @@ The names and the order of the fields are part of the checkpoint format.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..core.checks import Array
@@ -20,7 +21,16 @@ class Belief(NamedTuple):
     origin: Array | None = None  # the extended filter's mean before the step
 
 
-class Continuous(NamedTuple):
+# Records that are attributes of a filter are not tuples, for Saver would stack their fields.
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """The belief that an ensemble filter's `initialize` made."""
+
+    belief: Belief
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous:
     """What `set_continuous` was given, and the attributes that it set."""
 
     Qc: Array
@@ -98,11 +108,11 @@ class Correction(NamedTuple):
     readings: Readings
     y: Array
     S: Array
-    SI: Array
+    SI: Any  # None where the history has no use for it
     K: Array
     shift: Array
     H: Array | None  # None if the filter does not linearise
-    cross: Array
+    cross: Any  # of the state with y; may be None if H is not
     rejected: Array | None = None
     stand_in: Array | None = None  # y, with ordinary readings in place of censored ones
     extra: Array | None = None  # the variance that those add to R
@@ -124,6 +134,7 @@ class Instant(NamedTuple):
 RECORDS: tuple[type, ...] = (
     Readings,
     Belief,
+    Drawn,
     Continuous,
     LinearStep,
     FunctionStep,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -81,6 +82,10 @@ def usable(value: Array | str) -> Array:
 
 def input_effect(B: Array, u: Any, size: int) -> Array:
     """Return B u as a flat vector, for every shape of B and u that filterpy users give."""
+    if type(u) is np.ndarray and u.dtype == float and u.ndim and B.shape == (size, len(u)):
+        flat = u.ravel()
+        if len(flat) == len(u) and math.isfinite(sum(flat.tolist())):
+            return B.dot(flat)
     u = as_array("u", u)
     if B.ndim == 0 and (u.size in (1, size) or not B):
         return np.broadcast_to(B * u.ravel(), size).copy() if B else np.zeros(size)

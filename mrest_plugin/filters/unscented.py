@@ -133,6 +133,11 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         UT = None if UT is unscented_transform else UT
         self._update(z, R, t, (UT or hx or hx_args) and given(UT=UT, hx=hx, kwargs=hx_args))
 
+    def compute_process_sigmas(self, dt: float, fx: Function | None = None, **fx_args: Any) -> None:
+        """Set `sigmas_f` to the points after a step. `predict` calls a subclass's override."""
+        step = FunctionStep(dt, None, self.Q, self.fx if fx is None else fx, fx_args)
+        self.sigmas_f = self._moved_points(Belief(np.ravel(self.x), self.P), step, self.t + dt)
+
     def batch_filter(
         self, zs: Any, Rs: Any = None, dts: Any = None, UT: Any = None, saver: Any = None
     ) -> tuple[Array, Array]:
@@ -179,7 +184,7 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
             raise InputError("predict needs fx, or else a filter that was given one; got neither")
         length = self._length(dt)
         continuous, Q = self._process_noise(length, as_host=self._model is None)
-        own = overrides(self, "compute_process_sigmas", UnscentedKalmanFilter)
+        own = overrides(self, "compute_process_sigmas", MultirateUnscentedKalmanFilter)
         settings = settings_of(self) if own else None
         UT = None if UT is unscented_transform else UT
         return FunctionStep(length, continuous, Q, fx, frozen(fx_args), None, UT, settings)
@@ -197,7 +202,7 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         after, written = run_method(
             self,
             step.attributes,
-            {"x": belief.x, "P": belief.P},
+            {"x": belief.x, "P": belief.P, "_t0": time - step.dt},
             lambda: self.compute_process_sigmas(step.dt, step.fx, **frozen(step.kwargs)),
             self._memo.pop("live", None) is step,
         )
