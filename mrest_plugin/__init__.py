@@ -35,9 +35,10 @@ if TYPE_CHECKING:
         Nondecreasing,
         Nonincreasing,
     )
+    from .models.inferred_shapes import InferredShapes
     from .models.lifting import lift
     from .models.reactions import ReactionSystem
-    from .models.selection import select_variables
+    from .models.selection import noise_cutoff, select_variables
     from .models.sensitivity import sensitivity_matrix
 
 # Names load on first use, so that a filterpy user never waits for do-mpc or pandas.
@@ -73,9 +74,10 @@ _EXPORTS = {
         "Nondecreasing",
         "Nonincreasing",
     ],
+    "models.inferred_shapes": ["InferredShapes"],
     "models.lifting": ["lift"],
     "models.reactions": ["ReactionSystem"],
-    "models.selection": ["select_variables"],
+    "models.selection": ["noise_cutoff", "select_variables"],
     "models.sensitivity": ["sensitivity_matrix"],
 }
 
@@ -86,6 +88,7 @@ __all__ = [
     "Concave",
     "Convex",
     "FaultDetector",
+    "InferredShapes",
     "InputError",
     "LateMeasurementError",
     "LiftedKalmanFilter",
@@ -106,6 +109,7 @@ __all__ = [
     "SolverError",
     "lift",
     "monte_carlo",
+    "noise_cutoff",
     "read_log",
     "replay",
     "select_variables",

@@ -120,11 +120,16 @@ class BuildingMHE(HostMHE):
         settings, problem = self.settings, self._window.problem
         cost, rows, bounds = self._collect()
         problem.finish(cost, rows)
-        options = (QUIET if self._covariances else {}) | settings.nlpsol_opts
+        self._window.connect()
+        options = (
+            QUIET if self._covariances and not self._parts.integer.any() else {}
+        ) | settings.nlpsol_opts
         solvers = Solvers(problem.programme, options, self._parts.integer)
         solvers.prepare(settings.solver)
         selector = self._selector if settings.selects else None
         self._machinery = Machinery(self._window, solvers, self._arrival, selector)
+        self._needs_inputs = bool(self._window.packer.unmeasured.any())
+        self._unknown_inputs = np.full(self._inputs.size, np.nan)
         self._aux = Call(problem.aux)
         self._p_order = np.array(self._parts.join_p(*self._numbered_parameters()), int).ravel()
         self.nlp = problem.nlp

@@ -25,7 +25,7 @@ class GrowingData(Data):
         self.max_rows: int | None = None
         super().__init__(model)
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> Any:
         if name not in vars(self).get("_stores", ()):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         store, count = self._stores[name]
@@ -73,5 +73,5 @@ class GrowingData(Data):
         twin = object.__new__(type(self))
         for name, value in vars(self).items():
             symbolic = name in ("model", "opt_x", "opt_p", "opt_aux")
-            vars(twin)[name] = value if symbolic else copy.deepcopy(value, memo)
+            twin.__dict__[name] = value if symbolic else copy.deepcopy(value, memo)
         return twin

@@ -32,7 +32,7 @@ class MultirateMHE(PublishingMHE):
         |x_first - x_prior|^2 / P_prior  +  sum |w|^2 / Q  +  sum |v|^2 / R,
 
     where only readings that were taken and have arrived have a v, each at its own sample time. The
-    prior is a filter's summary of all readings behind the window, so a delay may exceed the horizon.
+    prior is a filter's summary of all readings behind the window, so delays may exceed the horizon.
     With the host's objective and nothing new in use, the results are the host's.
 
     Parameters
@@ -114,10 +114,10 @@ class MultirateMHE(PublishingMHE):
             warnings.warn(message, MrestWarning, stacklevel=2)
             self.flags["set_initial_guess"] = True
         try:
-            y = np.full(model.n_y, np.nan)
-            y[list(readings.rows)] = readings.values
-            if readings.below is not None:
-                y[np.array(readings.rows)[readings.below]] = np.nan
+            y = readings.values
+            if len(y) < model.n_y or readings.below is not None:
+                y = np.full(model.n_y, np.nan)
+                y.put(readings.rows, np.where(readings.censored(), np.nan, readings.values))
             self.data.append({"_y": y})  # first, as a user's y_fun reads it
             tvp = self._call("tvp_fun", (stages + 1) * model.n_tvp).reshape(stages + 1, model.n_tvp)
             p_set, window_y = self._call("p_fun", self.n_p_set), None
@@ -283,7 +283,8 @@ class MultirateMHE(PublishingMHE):
 
     def _start(self, cause: str | None) -> Run:
         """Begin a run at the present time and state."""
-        window, state, calls = self._window, self._read_state(), (NO_READINGS,)
+        window, state = self._window, self._read_state()
+        calls: tuple[Readings, ...] = (NO_READINGS,)
         if not np.isfinite(state).all():
             raise InputError(f"x0 and p_est0 must be finite, got {state}")
         if (
@@ -293,7 +294,7 @@ class MultirateMHE(PublishingMHE):
             calls, cause = timeline.last.calls, timeline.state()["cause"]
         p_set, count = self._call("p_fun", self.n_p_set), self.model.n_tvp
         tvp = self._call("tvp_fun", (self.settings.n_horizon + 1) * count)[:count]
-        given = np.full(self._inputs.size, np.nan), tvp, p_set
+        given = self._unknown_inputs, tvp, p_set
         first = new_node(window, self._clock(), 0, given, state[self.model.n_x :], calls)
         initial = Belief(state, window.weights.prior(state, p_set))
         if not window.padded:

@@ -1,8 +1,8 @@
 """The MHE's instants: those in the window, and those behind it that the arrival cost has absorbed.
 
-A stage is linearised once, as it leaves the window, at the window's estimate of it. That is a better
-place than a filter's own mean, and it respects the bounds. A reading older than the window has the
-stages since its time absorbed again, with those linearisations.
+A stage is linearised once, as it leaves the window, at the window's estimate of it. That is a
+better place than a filter's own mean, and it respects the bounds. A reading older than the window
+has the stages since its time absorbed again, with those linearisations.
 """
 
 from __future__ import annotations
@@ -50,19 +50,21 @@ class History:
         node = timeline[position]
         if self._arrival is None and -position >= stages:
             raise LateMeasurementError(
-                f"t={node.time:.12g} is before the next window of n_horizon={stages} steps, and the "
-                "'fixed' arrival cost cannot take a reading back there; lengthen the horizon, or "
-                "set settings.arrival_cost = 'ekf'"
+                f"t={node.time:.12g} is before the next window of n_horizon={stages} steps, and "
+                "the 'fixed' arrival cost cannot take a reading back there; lengthen the horizon, "
+                "or set settings.arrival_cost = 'ekf'"
             )
         first, *others = change(node)
         calls = first, *(call for call in others if call.rows)
-        node = self._window.packer.node(node._replace(calls=calls))
-        if node.departure:
-            node = self._absorb(node, node.departure.before)
+        known_u, node = node.known_u, self._window.packer.node(node._replace(calls=calls))
+        if departure := node.departure:
+            if not np.array_equal(known_u, node.known_u, equal_nan=True):
+                departure = departure._replace(transition=self._with_inputs(departure, node))
+            node = self._absorb(node._replace(departure=departure), departure.before)
         timeline.swap(position, timeline.replay(position, [node], self._absorb_again))
 
     def summary(self, node: Node | None) -> Summary:
-        """Return what stands for all readings up to `node`, which has left the window, if any has."""
+        """Return what stands for all readings up to `node`, the last to leave the window."""
         return node.departure.after if node and node.departure else Summary(self.initial, None)
 
     def before_window(self) -> Summary:
@@ -70,21 +72,19 @@ class History:
         stages = self._window.problem.stages
         return self.summary(self.timeline[-stages - 1] if len(self.timeline) > stages else None)
 
-    def depart(self, node: Node, transition: Transition) -> Node:
-        """Return `node`, the oldest of the present window, absorbed."""
+    def depart(self, node: Node, transition: Transition, prior: Belief) -> Node:
+        """Return `node` absorbed. It is the oldest of a window that was solved with `prior`."""
         before = self.before_window()
         start = transition.point[: len(self.initial.x)]
-        departure = Departure(transition, start - before.belief.x, before, before)
+        departure = Departure(transition, start - prior.x, before, before)
         return self._absorb(Node(*node[:-1], departure), before)
 
     def deviations(self, rows: Array, R: Array) -> Array:
         """Return the noise level of each packed node's channels, infinite where none was read."""
-        at = self._window.packer.at
-        unread = np.logical_or(np.isnan(rows[:, at["y"]]), rows[:, at["no_lower"]])
-        return np.where(unread, np.inf, np.sqrt(R.diagonal()))
+        return np.where(self._window.packer.unread(rows), np.inf, np.sqrt(R.diagonal()))
 
     def fill(self, nodes: list[Node], y: Array | None) -> list[Node]:
-        """Return the newest `nodes` as a whole window, with `y` from a user's `y_fun` if there is one.
+        """Return the newest `nodes` as a whole window, with `y` from a user's `y_fun` if any.
 
         Before the window is full, a filter arrival cost gets stages of no length. The host's gets
         the host's padding, which repeats the first step.
@@ -105,7 +105,7 @@ class History:
         return pads + nodes[1:]
 
     def follow_y_fun(self, nodes: list[Node], y: Array) -> list[Node]:
-        """Return the window's `nodes` with the punctual readings that a user's `y_fun` gives now."""
+        """Return `nodes` with the punctual readings that a user's `y_fun` gives now."""
         window, followed = self._window, []
         for node, values in zip(nodes, y[len(y) - len(nodes) :], strict=True):
             known = node.from_y_fun is not None and node.from_y_fun.tobytes() == values.tobytes()
@@ -121,6 +121,13 @@ class History:
         state["entries"] = [node._replace(time=t + (node.time - now)) for node in self.timeline]
         state["start"], state["carry"] = t + (state["start"] - now), 0.0
         self.timeline = Timeline.from_state(state)
+
+    def _with_inputs(self, departure: Departure, node: Node) -> Transition:
+        """Linearise a stage again, since the reading of an input has come or gone."""
+        window, point = self._window, departure.transition.point[None].copy()
+        np.copyto(point[0, window.stage.at["u"]], node.known_u, where=~np.isnan(node.known_u))
+        window.stage.settle(point)
+        return window.transitions(point, [node._replace(Q=departure.transition.Q)], ())[0]
 
     def _absorb_again(self, previous: Node, node: Node) -> Node:
         return self._absorb(node, self.summary(previous)) if node.departure else node
@@ -157,5 +164,5 @@ def new_node(
     u, tvp, p_set = given
     Q, R = window.weights.noise(tvp, p_est, p_set)
     length = float(step > 0)
-    node = Node(time, step, length, u, tvp, p_set, Q, R, calls, None, NO_OBSERVATION, u, None)
+    node = Node(time, step, length, u, tvp, p_set, Q, R, calls, None, NO_OBSERVATION, u, u, None)
     return window.packer.node(node)

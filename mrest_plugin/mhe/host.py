@@ -39,8 +39,9 @@ class HostParts:
     ----------
     join_p : (p_est, p_set) -> p
     aux : (x, u, z, tvp, p) -> expressions
-    stage_cost : (w, v, tvp, p) -> cost, and arrival_cost : (x, x_prev, p_est, p_prev, p_set) -> cost
-        None after `set_covariances`.
+    stage_cost : (w, v, tvp, p) -> cost
+    arrival_cost : (x, x_prev, p_est, p_prev, p_set) -> cost
+        Both are None after `set_covariances`.
     nl_cons : (x, u, z, tvp, p_est, p_set, eps) -> rows, and slack_cost : (eps) -> cost
     index : dict of ndarray
         Where each kind of variable lies in `opt_x`, by stage.
@@ -65,7 +66,7 @@ class HostParts:
 
 
 class HostMHE(MHE):
-    """do-mpc's MHE, with its numeric structures held as arrays and its problem left to a subclass."""
+    """do-mpc's MHE, with its structures held as arrays and its problem left to a subclass."""
 
     _x0, _u0, _z0, _p_est0 = Mirrored(), Mirrored(), Mirrored(), Mirrored()
     _opt_x_num, _opt_p_num = Mirrored(), Mirrored()
@@ -83,7 +84,7 @@ class HostMHE(MHE):
         self._mirrors: dict[str, Mirror] = {}
         super().__init__(model, names)
         for name in (X0, U0, Z0, P_EST0):
-            structure = vars(self).pop(name)
+            structure = self.__dict__.pop(name)
             self._mirrors[name] = Mirror(flatten(structure), structure)
         self._noise_bounds: dict[tuple[str, str], Any] = {}
 
@@ -95,21 +96,21 @@ class HostMHE(MHE):
                 memo[id(value)] = value(ca.DM(value.master))
             elif value is self.model or hasattr(value, "master") or isinstance(value, ca.Function):
                 memo[id(value)] = value
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
     @IndexedProperty
     def bounds(self, index: Any) -> Any:
         """The host's bounds, which here also take the noise variables ``'_w'`` and ``'_v'``."""
         if not _is_noise(index):
-            return MHE.__dict__["bounds"].fget(self, index)
+            return MHE.bounds.fget(self, index)
         structure, name = self._noise_bound(index)
         return structure[name]
 
     @bounds.setter  # type: ignore[no-redef]
     def bounds(self, index: Any, value: Any) -> None:
         if not _is_noise(index):
-            MHE.__dict__["bounds"].fset(self, index, value)
+            MHE.bounds.fset(self, index, value)
             return
         structure, name = self._noise_bound(index)
         structure[name] = value

@@ -58,6 +58,9 @@ def solve(
         return start, {"success": False, "return_status": str(error).splitlines()[-1]}
     values = np.array(result["x"].nonzeros() + result["g"].nonzeros())
     multipliers = np.array(result["lam_x"].nonzeros() + result["lam_g"].nonzeros())
+    if not np.isfinite(values[:count]).all():
+        return start, solver.stats() | {"success": False}
+    values, multipliers = np.nan_to_num([values, multipliers])  # Bonmin leaves some out
     values = np.clip(values, lower, upper)
     # An interior-point method never lands on a bound: there the multiplier outweighs the gap.
     side = (multipliers > upper - values) * 1.0 - (-multipliers > values - lower)

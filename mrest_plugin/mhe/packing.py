@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,22 +20,34 @@ from .host import HostParts
 from .records import Node, Observation
 from .weights import Weights
 
+_KEPT_PATTERNS = 256
+
 NO_READINGS = Readings((), np.zeros(0))
 NO_OBSERVATION = Observation(np.zeros(0, int), np.zeros(0), np.zeros((0, 0)))
+
+
+class _Pattern(NamedTuple):
+    """What all instants with the same channels, covariance and known inputs have in common."""
+
+    row: Array
+    rows: Array
+    kept: Array
+    observation: Observation
+    guessed: tuple[Array, Array]
+    exact: tuple[Array, Array]
+    restated: list[tuple[int, int]]
 
 
 class Packer:
     """Makes nodes. A node's `row` has these parts, whose places are in `at`:
 
     y                      the readings, NaN where there is none
-    no_lower, no_upper     1 where a side of the measurement's row is free though there is a reading
-    u, noise, v            the value that a variable is fixed at, NaN where it is free
-    length, T, p_set, tvp  parameters
+    length, T, p_set, tvp  the stage's other parameters
+    guess                  the inputs as given or read, NaN where they are neither
+    lower, upper           bounds on the measurement rows, u, the noise and v; NaN: the user's
 
     Attributes
     ----------
-    direct : (ndarray, ndarray)
-        The channels that are just an input, and those inputs.
     unmeasured : ndarray of bool
         The inputs that move the state and that no channel depends on.
     """
@@ -44,15 +57,23 @@ class Packer:
     ) -> None:
         self._weights, self._channels, model = weights, channels, parts.model
         n_u, n_y = model.meas.nnz_in(1), channels.size
-        sizes = {"y": n_y, "no_lower": n_y, "no_upper": n_y, "u": n_u, "noise": n_noise}
-        sizes |= {"v": len(weights.noisy_rows), "length": 1, "T": len(weights.pattern[0])}
-        sizes |= {"p_set": parts.join_p.nnz_in(1), "tvp": model.rhs.nnz_in(3)}
-        self.at = at = dict(Variables(sizes).slices)
-        at["pins"] = slice(at["u"].start, at["v"].stop)
-        self._blank = np.zeros(at["tvp"].stop)
-        self._blank[at["y"]] = self._blank[at["pins"]] = np.nan
-        self._blank[at["noise"]][weights.silent[:n_noise]] = 0.0
-        self._usual: tuple[Any, Array] = None, self._blank
+        self._bounded = Variables(
+            {"y": n_y, "u": n_u, "noise": n_noise, "v": len(weights.noisy_rows)}
+        )
+        sizes = {
+            "y": n_y,
+            "length": 1,
+            "T": len(weights.pattern[0]),
+            "p_set": parts.join_p.nnz_in(1),
+        }
+        sizes |= {"tvp": model.rhs.nnz_in(3), "guess": n_u}
+        layout = Variables(sizes | dict.fromkeys(("lower", "upper"), self._bounded.size))
+        self.at, self.size = layout.slices, layout.size
+        self._u_bounds = np.add.outer(
+            [self.at["lower"].start, self.at["upper"].start], n_y + np.arange(n_u)
+        )
+        self._u_scaling = parts.scaling[parts.index["u"][0]]
+        self._patterns: dict[Any, tuple[Array, _Pattern]] = {}
 
         needs = [dependence(model.meas, i) for i in range(6)]
         self._on_u = needs[1]
@@ -60,32 +81,43 @@ class Packer:
         self._input_only = self._on_u.any(axis=1) & ~on_unknowns
         moves = dependence(model.rhs, 1).any(axis=0) | dependence(model.alg, 1).any(axis=0)
         self.unmeasured = moves & ~self._on_u.any(axis=0)
-        self.direct = _direct_measurements(model.meas, self._on_u)
+        self._direct = _direct_measurements(model.meas, self._on_u)
 
     def node(self, node: Node) -> Node:
-        """Return `node` with its observation and row brought up to date."""
-        at = self.at
-        layers = pack(node.calls)
-        ordinary = len(layers) < 2 and all(layer.R is None for layer in layers)
-        observation = _merge(layers, node.R)
-        rows = observation.rows
-        row = self._usual_row(node.R).copy()
-        row[rows] = observation.values
-        row[at["u"]], row[at["length"]] = node.u, node.length
-        row[at["p_set"]], row[at["tvp"]] = node.p_set, node.tvp
-        if not node.length:
-            row[at["noise"]] = 0.0
-        # Left at its usual weight, a reading's missing partner would still count under Huber's cost.
-        if not ordinary or (self._weights.correlated and self._weights.huber):
-            row[at["T"]] = self._weights.entries(rows, observation.R, node.R)
-            variances = node.R.diagonal().copy()
-            variances[rows] = observation.R.diagonal()
-            row[at["v"]] = np.where(variances[self._weights.noisy_rows] > 0, np.nan, 0.0)
-        if observation.below is not None:
-            row[at["no_lower"]][rows] = observation.below
-        if self._input_only.any():
-            observation = self._drop_known_inputs(node, observation, row)
-        return Node(*node[:-3], observation, row, node.departure)
+        """Return `node` with what is derived from its calls brought up to date."""
+        at, u, (first, *others) = self.at, node.u, node.calls
+        if others or first.R is not None or first.below is not None:
+            merged = _merge(pack(node.calls), node.R)
+            values, pattern = merged.values, self._pattern(node, merged, ordinary=False)
+        else:
+            values, key = first.values, (first.rows, (u == u).tobytes(), node.length)
+            if key not in self._patterns or self._patterns[key][0] is not node.R:
+                if len(self._patterns) >= _KEPT_PATTERNS:
+                    self._patterns.clear()
+                merged = _merge(pack(node.calls), node.R)
+                self._patterns[key] = node.R, self._pattern(node, merged, ordinary=True)
+            pattern = self._patterns[key][1]
+        row, known = pattern.row.copy(), u
+        row.put(pattern.rows, values)
+        row[at["p_set"]], row[at["tvp"]], row[at["guess"]] = node.p_set, node.tvp, u
+        row.put(self._u_bounds, u / self._u_scaling)
+        if len(pattern.guessed[0]):
+            row.put(at["guess"].start + pattern.guessed[1], row.take(pattern.guessed[0]))
+            known = u.copy()
+            known.put(pattern.exact[1], row.take(pattern.exact[0]))
+        for channel, entry in pattern.restated:
+            if not math.isclose(row[channel], u[entry], rel_tol=1e-6, abs_tol=1e-12):
+                raise InputError(
+                    f"channel {self._channels.names[channel]!r} measures an input exactly, so it "
+                    f"must equal u or be NaN; got {row[channel]:g} beside u = {u[entry]:g}"
+                )
+        rows, _, R, below = pattern.observation
+        observation = Observation(rows, values.take(pattern.kept), R, below)
+        return Node(*node[:-4], observation, known, row, node.departure)
+
+    def unread(self, rows: Array) -> Array:
+        """Return which channels of the packed `rows` have no ordinary reading."""
+        return rows[:, self.at["lower"]][:, : self._channels.size] == -np.inf
 
     def check(self, readings: Readings) -> None:
         """Refuse a reading's own variance that the problem has no place for."""
@@ -105,35 +137,46 @@ class Packer:
             )
         check_independent("R", own)
 
-    def _usual_row(self, R: Array) -> Array:
-        if self._usual[0] is not R:
-            weights, row = self._weights, self._blank.copy()
-            row[self.at["T"]] = weights.entries(np.arange(len(R)), R, R)
-            row[self.at["v"]][R.diagonal()[weights.noisy_rows] == 0] = 0.0
-            self._usual = R, row
-        return self._usual[1]
+    def _pattern(self, node: Node, merged: Observation, ordinary: bool) -> _Pattern:
+        weights, at, places = self._weights, self.at, self._bounded.slices
+        rows, values, R, below = merged
+        row = np.full(self.size, np.nan)
+        row[at["length"]] = node.length
+        # At its usual weight, a missing reading's v takes the value that marginalises it. Under
+        # Huber's cost it would not.
+        if (ordinary and not weights.huber) or not len(rows):
+            row[at["T"]] = weights.entries(np.arange(len(node.R)), node.R, node.R)
+        else:
+            row[at["T"]] = weights.entries(rows, R, node.R)
+        variances, read = node.R.diagonal().copy(), np.zeros(len(node.R), bool)
+        variances[rows], read[rows] = R.diagonal(), True
+        number = read.copy()
+        number[rows] = True if below is None else ~below
+        # A row that only restates a known input would be a redundant constraint.
+        unknown = np.isnan(node.u)
+        redundant: Any = self._input_only & ~(self._on_u & unknown).any(axis=1)
+        for side, free, limit in (("lower", ~number, -np.inf), ("upper", ~read, np.inf)):
+            bounds = row[at[side]]
+            bounds[places["y"]][free | redundant] = limit
+            noise = bounds[places["noise"]]
+            noise[weights.silent[: len(noise)] | (not node.length)] = 0.0
+            bounds[places["v"]][variances[weights.noisy_rows] == 0] = 0.0
 
-    def _drop_known_inputs(self, node: Node, observation: Observation, row: Array) -> Observation:
-        """Free the rows that only restate a known input. They would be redundant constraints."""
-        redundant = self._input_only & ~(self._on_u & np.isnan(node.u)).any(axis=1)
-        if not redundant.any():
-            return observation
-        for channel, entry in zip(*self.direct, strict=True):
-            reading, known = row[channel], node.u[entry]
-            if (
-                redundant[channel]
-                and node.length
-                and abs(reading - known) > 1e-6 * abs(known) + 1e-12
-            ):
-                raise InputError(
-                    f"channel {self._channels.names[channel]!r} measures an input exactly, so it "
-                    f"must equal u or be NaN; got {reading:g} beside u = {known:g}"
-                )
-        row[self.at["no_lower"]][redundant] = row[self.at["no_upper"]][redundant] = 1.0
-        rows, values, R, below = observation
-        kept = ~redundant[rows]
+        channels, inputs = self._direct
+        guessed = number[channels] & unknown[inputs]
+        exact = guessed & (variances[channels] == 0)
+        restated = number[channels] & redundant[channels] & bool(node.length)
+        kept = np.flatnonzero(~redundant[rows] & ~np.isin(rows, channels[exact]))
         below = None if below is None else below[kept]
-        return Observation(rows[kept], values[kept], R[kept][:, kept], below)
+        return _Pattern(
+            row,
+            rows,
+            kept,
+            Observation(rows[kept], values[kept], R[np.ix_(kept, kept)], below),
+            (channels[guessed], inputs[guessed]),
+            (channels[exact], inputs[exact]),
+            list(zip(channels[restated], inputs[restated], strict=True)),
+        )
 
 
 def _merge(layers: Sequence[Readings], R: Array) -> Observation:

@@ -76,7 +76,9 @@ class Posterior:
     def _transitions(self) -> list[Transition]:
         estimate, stages = self.estimate, slice(self._first, None)
         points = self._window.problem.gather(estimate.solution.values, estimate.parameters, stages)
-        return self._window.transitions(points, estimate.window[stages], estimate.holding)
+        return self._window.transitions(
+            points, estimate.window[stages], estimate.holding.parameters
+        )
 
     @cached_property
     def _as_solved(self) -> list[Conditioned]:

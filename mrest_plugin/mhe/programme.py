@@ -57,8 +57,8 @@ class Call:
         self.result = np.zeros(function.nnz_out(0))
         self._buffer, self._run = function.buffer()
         for i, argument in enumerate(self.arguments):
-            self._buffer.set_arg(i, memoryview(argument))
-        self._buffer.set_res(0, memoryview(self.result))
+            self._buffer.set_arg(i, argument.data)
+        self._buffer.set_res(0, self.result.data)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Call:
         # The buffer holds raw addresses, so a copy binds its own arrays.

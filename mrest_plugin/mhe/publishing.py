@@ -29,14 +29,16 @@ class PublishingMHE(BuildingMHE):
 
     def _read_inputs(self, u: Any) -> Array:
         """Return the known inputs, with NaN for the others."""
+        if u is None and not self._needs_inputs:
+            return self._unknown_inputs
         if type(u) is np.ndarray and u.shape == (self._inputs.size, 1):  # as an MPC returns it
             u = u[:, 0]
-        given = self._inputs.parse(getattr(u, "cat", u), name="u")
+        given = self._inputs.parse(getattr(u, "master", u), name="u")
         if given.below is not None:
             raise InputError(f"u must hold numbers, or NaN for not known; got {u!r}")
         if len(given.rows) == self._inputs.size:
             return given.values
-        known = np.full(self._inputs.size, np.nan)
+        known = self._unknown_inputs.copy()
         known[list(given.rows)] = given.values
         places = self._parts.index["u"][-1]
         lower, upper = (side[places] for side in self._read_bounds()[:2])

@@ -61,7 +61,7 @@ class Summary(NamedTuple):
 class Departure(NamedTuple):
     """What an instant keeps once it has left the window, so that it can be absorbed again.
 
-    `smoothing` is how far the window's estimate of the earlier state was from `before`.
+    `smoothing` is how far the window's estimate of the earlier state was from its prior.
     """
 
     transition: Transition
@@ -83,8 +83,8 @@ class Node(NamedTuple):
         The first is what `make_step` or the user's `y_fun` gave.
     from_y_fun : ndarray or None
         What the user's `y_fun` last gave for this instant.
-    observation, row
-        Derived from the rest; see `Packer`.
+    observation, known_u, row
+        Derived from the rest; see `Packer`. `known_u` adds the inputs that were read exactly.
     """
 
     time: float
@@ -98,6 +98,7 @@ class Node(NamedTuple):
     calls: tuple[Readings, ...]
     from_y_fun: Array | None
     observation: Observation
+    known_u: Array
     row: Array
     departure: Departure | None
 

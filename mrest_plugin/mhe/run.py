@@ -1,4 +1,4 @@
-"""A run of the estimator from its start: one step after another, each worked out before it counts."""
+"""A run of the estimator: one step after another, each worked out in full before it counts."""
 
 from __future__ import annotations
 
@@ -121,8 +121,8 @@ class Run:
         summary = Summary(history.initial, None)
         if len(nodes) > problem.stages and (machinery.arrival or machinery.selector):
             point = problem.gather(last.solution.values, last.parameters, slice(0, 1))
-            transition = window.transitions(point, nodes[:1], last.holding)[0]
-            nodes[0] = history.depart(nodes[0], transition)
+            transition = window.transitions(point, nodes[:1], last.holding.parameters)[0]
+            nodes[0] = history.depart(nodes[0], transition, last.prior)
             summary = history.summary(nodes[0])
         if inputs.y is not None:
             nodes[-problem.stages :] = history.follow_y_fun(nodes[-problem.stages :], inputs.y)
@@ -130,23 +130,28 @@ class Run:
 
         rows = np.array([each.row for each in filled])
         fade = window.fade(rows)
-        parameters = window.parameters(rows, inputs.tvp if window.padded else None, fade)
-        start = window.shifted(previous, nodes[-1], parameters, settle=False)
+        parameters, bounds = window.fill(
+            rows, inputs.bounds, inputs.tvp if window.padded else None, fade
+        )
+        start = window.shifted(previous, nodes[-1], parameters)
         first = problem.variables["x"][0, -1]
-        values = np.concatenate([start.values[first] * problem.scaling[first], p_est])
+        values = np.concatenate([start.values.take(first) * problem.scaling.take(first), p_est])
         prior = Belief(values, history.initial.P) if window.padded else summary.belief
 
         holding = last.holding
         if machinery.selector or inputs.held or holding.parameters:
             chosen = self._choose(inputs.held, summary, nodes, rows, start, parameters, holding)
             holding = self._holding(chosen, holding)
-        held = holding.states or holding.parameters
-        window.set_prior(parameters, *(hold(prior, holding, values) if held else prior[:2]))
+        if holding.states or holding.parameters:
+            window.set_prior(parameters, *hold(prior, holding, values))
+            window.pin(bounds, parameters, holding)
+        else:
+            window.set_prior(parameters, prior.x, prior.P)
 
-        bounds = window.bounds(rows, parameters, holding, inputs.bounds)
-        solution, stats = machinery.solvers.solve(settings.solver, start, parameters, *bounds)
+        solution, stats = self._solve(start, parameters, bounds, settings)
         if not stats["success"]:
-            solution = window.shifted(previous, nodes[-1], parameters, settle=True)
+            solution = start
+            window.settle(solution.values, parameters, slice(-1, None))
         elif holding.parameters:  # to the last bit
             places = problem.variables["state"][:, list(holding.parameters)]
             solution.values[places] = previous.values[places[-1]]
@@ -166,32 +171,40 @@ class Run:
     ) -> tuple[Estimate, dict[str, Any]]:
         """Solve the last step's problem with the host's parameters and bounds as they are now."""
         assert self.estimate
-        parameters = self.estimate.parameters.copy()
+        window, parameters = self._window, self.estimate.parameters.copy()
         parameters[: len(host_parameters)] = host_parameters
-        rows = np.array([node.row for node in self.estimate.window])
-        limits = self._window.bounds(rows, parameters, self.estimate.holding, bounds)
+        _, limits = window.fill(np.array([n.row for n in self.estimate.window]), bounds, None, None)
+        window.pin(limits, parameters, self.estimate.holding)
+        missing = np.isnan(parameters[window.problem.parameters["y"]])
+        limits[:, window.problem.rows["y"][missing]] = [[-np.inf], [np.inf]]
         start = self._with_guess(self.estimate.solution, guess)
-        solution, stats = self._machinery.solvers.solve(settings.solver, start, parameters, *limits)
+        solution, stats = self._solve(start, parameters, limits, settings)
         return self.estimate._replace(parameters=parameters, solution=solution), stats
+
+    def _solve(
+        self, start: Solution, parameters: Array, bounds: Array, settings: Any
+    ) -> tuple[Solution, dict[str, Any]]:
+        once = self._window.stated_once(bounds, parameters)
+        return self._machinery.solvers.solve(settings.solver, start, parameters, bounds, once)
 
     def _opening(self, inputs: Inputs, nodes: list[Node]) -> Estimate:
         """Return a window that ends at the start, and give the start the first step's inputs."""
         window, problem, initial = self._window, self._window.problem, self.history.initial
         variables, scaling = problem.variables, problem.scaling
-        u = window.inputs(nodes[-1], inputs.guess[variables["u"][-1]] * scaling[variables["u"][-1]])
+        u, read = inputs.guess[variables["u"][-1]] * scaling[variables["u"][-1]], nodes[-1].row
+        u = np.where(np.isnan(read[window.packer.at["guess"]]), u, read[window.packer.at["guess"]])
         given = u, inputs.tvp[max(len(inputs.tvp) - 2, 0)], inputs.p_set
         p_est = inputs.state[window.stage.n_x :]
         nodes[0] = new_node(window, nodes[0].time, 0, given, p_est, nodes[0].calls)
-        parameters = window.parameters(np.tile(nodes[0].row, (problem.stages, 1)), None, None)
+        parameters, _ = window.fill(
+            np.tile(nodes[0].row, (problem.stages, 1)), inputs.bounds, None, None
+        )
         blank = Solution(*np.zeros((3, problem.size)))
         solution = self._with_guess(blank, inputs.guess)
         values = solution.values
         values[variables["u"]] = u / scaling[variables["u"]]
         if not window.padded:
-            point = problem.gather(values, parameters, slice(0, 1))
-            if window.stage.settle(point):
-                inner = variables["inner"]
-                values[inner] = point[0, window.stage.at["inner"]] / scaling[inner]
+            window.settle(values, parameters, slice(None))
         everything = tuple(range(len(initial.x)))
         holding = Holding(everything, (), (), np.zeros((0, 0)))
         return Estimate((), initial, holding, None, parameters, solution)
@@ -224,6 +237,7 @@ class Run:
         real = nodes[-1].step + (not window.padded)
         count = min(real, stages, selector.span or stages)
         points = window.problem.gather(start.values, parameters, slice(stages - count, None))
+        window.stage.settle(points[-1:])
         outputs, jacobians = window.stage.linearise(points, by_state_only=True)
         states, rows = points[:, :size], rows[stages - count :]
         if (behind := min(real, selector.span or 0) - stages) > 0:

@@ -50,20 +50,28 @@ class Solvers:
         self._ipopt = solver
 
     def solve(
-        self, choice: str, start: Solution, parameters: Array, lower: Array, upper: Array
+        self, choice: str, start: Solution, parameters: Array, bounds: Array, stated_once: Array
     ) -> tuple[Solution, dict[str, Any]]:
-        """Return where the solvers ended and their statistics, which say whether that is a solution."""
+        """Return where the solvers ended and their statistics, which say if that is a solution.
+
+        IPOPT takes all `bounds`, which keep its iterates where the model is defined. The fast path
+        takes the equivalent `stated_once`.
+        """
         began, declined = perf_counter(), None
-        problem = start, np.where(parameters == parameters, parameters, 0.0), lower, upper
+        parameters = np.where(parameters == parameters, parameters, 0.0)
         if choice == "auto" and self._integer.any():
             declined = "the model has integer inputs"
         elif choice == "auto":
             self._fast = fast = self._fast or NewtonSolver(self._programme)
             try:
-                solution = fast.solve(*problem)
+                solution = fast.solve(start, parameters, stated_once[0], stated_once[1])
             except Declined as reason:
                 declined = str(reason)
             else:
+                if stated_once is not bounds:
+                    np.minimum(
+                        np.maximum(solution.values, bounds[0]), bounds[1], out=solution.values
+                    )
                 return solution, {
                     "solver": "fast",
                     "success": True,
@@ -71,10 +79,9 @@ class Solvers:
                     "iter_count": fast.iterations,
                     "t_wall_total": perf_counter() - began,
                 }
-        solution, stats = ipopt.solve(self.ipopt, self._programme, *problem)
+        solution, stats = ipopt.solve(self.ipopt, self._programme, start, parameters, *bounds)
         return solution, stats | {
             "solver": "bonmin" if self._integer.any() else "ipopt",
-            "success": stats["success"] and bool(np.isfinite(solution.values).all()),
             "fast_path_declined": declined,
             "t_wall_total": perf_counter() - began,
         }

@@ -109,7 +109,7 @@ class StageModel:
         return not count
 
     def linearise(self, points: Array, by_state_only: bool = False) -> tuple[Array, Array]:
-        """Return the outputs, and their Jacobians by what drives the step, inner variables solved."""
+        """Return the outputs, and their Jacobians by what drives the step or by the state."""
         inner, total = self._n_inner, self._n_inner + self.n_state + self.n_y
         kinds = ("state" if by_state_only else "driving", "inner")
         results = self._function(kinds, total)(points, _NOTHING)

@@ -64,7 +64,7 @@ class Weights:
         raise NotImplementedError
 
     def fingerprint(self) -> list[Array] | None:
-        """Return the covariances that a checkpoint's history was computed with, if they are known."""
+        """Return the covariances that a saved history depends on, if they are known."""
         return None
 
     def entries(self, rows: Array, R: Array, nominal: Array) -> Array:
@@ -133,7 +133,7 @@ class HostWeights(Weights):
         cost = compile_function("cost", [w, v, *given], [total])
         w, v, *given = (symbols_for(cost).sym("argument", size) for size in sizes)
         curvatures = [ca.hessian(cost(w, v, *given), noise)[0] for noise in (w, v)]
-        super().__init__(parts, correlated=not ca.triu(curvatures[1], False).nnz() == 0)
+        super().__init__(parts, correlated=ca.triu(curvatures[1], False).nnz() > 0)
         both = ca.densify(ca.diagcat(*curvatures))
         self._curvature = Call(ca.Function("curvature", [*given, w, v], [both]))
         self._varies = any(symbols.numel() and ca.depends_on(both, symbols) for symbols in given)

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..core import gaussian
 from ..core.channels import Channels
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..models.evaluation import symbols_for
 from .host import HostParts
 from .packing import Packer, dependence
 from .problem import Problem
-from .programme import Solution
+from .programme import Call, Solution
 from .records import Holding, Node, Transition
 from .stage import StageModel
 from .weights import Weights
+
+_CONSTANTS = np.array([np.nan, 0.0, -np.inf, np.inf])
+_PREDICTED = ("u", "inner", "state", "noise", "v")
 
 
 class Window:
@@ -33,9 +40,14 @@ class Window:
         self.problem = Problem(parts, self.stage, weights, settings, padded)
         self.packer = Packer(parts, weights, self.problem.variables["noise"].shape[1], channels)
         variables = self.problem.variables
-        self._pinnable = np.hstack([variables["u"], variables["noise"], variables["v"]])
-        self._pin_scaling = self.problem.scaling[self._pinnable]
+        self._u_scaling = self.problem.scaling[variables["u"][0]]
         self._drives = dependence(parts.model.rhs, 5)
+        # The end of a collocation element is also the start of the next, and Radau's last point.
+        x, size = variables["x"][1:], settings.collocation_deg + 1
+        starts = np.arange(size - 1, x.shape[1] - 1, size)
+        ends = np.append(starts[:-1], starts[-1:] + 1)
+        twins = [ends, starts, *[starts - 1] * (settings.collocation_type == "radau")]
+        self._twins = np.array([x[:, columns].ravel() for columns in twins])
         self._slow = {}
         for name, period in settings.slow_period.items():
             for row in channels.rows(name) if settings.structure == "fixed" else ():
@@ -45,8 +57,39 @@ class Window:
                     )
                 self._slow[row] = period / settings.t_step
 
+    def connect(self) -> None:
+        """Work out where each parameter and bound comes from, now that the problem is finished."""
+        problem, at = self.problem, self.packer.at
+        variables, places = problem.variables, problem.parameters
+        # A step's numbers are gathered from [_CONSTANTS; the user's bounds; rows].
+        nan, zero, minus, plus = range(len(_CONSTANTS))
+        counts = np.repeat([problem.n_host, problem.n_host_rows], 2)
+        *host, rows = np.split(
+            len(_CONSTANTS) + np.arange(counts.sum() + problem.stages * self.packer.size),
+            counts.cumsum(),
+        )
+        rows = rows.reshape(problem.stages, -1)
+        self._parameter_source = np.full(problem.n_parameters, zero)
+        for kind in ("y", "length", "T", "tvp"):
+            self._parameter_source[places[kind]] = rows[:, at[kind]]
+        self._parameter_source[places["stage_p_set"]] = rows[:, at["p_set"]]
+        self._parameter_source[places["p_set"]] = rows[-1, at["p_set"]]
+
+        self._bound_source = base = np.full((2, problem.size), zero)
+        base[:, : problem.n_variables] = [[minus], [plus]]
+        base[:, : problem.n_host] = host[:2]
+        base[:, problem.n_variables : problem.n_variables + problem.n_host_rows] = host[2:]
+        if problem.drifts:
+            drifting = variables["p"][:, ~self.weights.silent[-self.stage.n_p :]]
+            base[:, drifting] = base[:, drifting[-1:]]
+        self._override_source = np.full((2, problem.size), nan)
+        bounded = np.hstack([problem.rows["y"], *(variables[kind] for kind in ("u", "noise", "v"))])
+        self._override_source[:, bounded] = rows[:, at["lower"]], rows[:, at["upper"]]
+        self._predicted = np.concatenate([variables[kind][-1] for kind in _PREDICTED])
+        self._predict = Call(self._prediction())
+
     def fade(self, rows: Array) -> Array | None:
-        """Return the fixed structure's weights: the share of its period that a sample is held for."""
+        """Return the fixed structure's weights: the share of its period that a sample lasts."""
         if not self._slow:
             return None
         fade = np.ones((len(rows), self.channels.size))
@@ -55,129 +98,146 @@ class Window:
             fade[taken, row] = np.minimum(np.diff(taken, append=len(rows)) / period, 1.0)
         return fade
 
-    def parameters(self, rows: Array, tvp: Array | None, fade: Array | None) -> Array:
-        """Return the programme's parameters, all but the prior. `tvp` overrules the nodes' own."""
-        at, places = self.packer.at, self.problem.parameters
-        T = rows[:, at["T"]]
-        if fade is not None:
-            T = T * np.sqrt(fade[:, self.weights.noisy_rows[self.weights.pattern[1]]])
-        parts = (
-            np.zeros(places["mean"].size),
-            rows[-1, at["p_set"]],
-            rows[:, at["tvp"]] if tvp is None else tvp,
-            rows[:, at["y"]],
-            np.zeros(places["L"].size),
-            rows[:, at["length"]],
-            T,
-            rows[:, at["p_set"]],
+    def fill(
+        self, rows: Array, host: list[Array], tvp: Array | None, fade: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the parameters, all but the prior, and the two rows of bounds on [x; g].
+
+        `host` holds the user's bounds: lower and upper on x, then on g. `tvp` overrules the nodes'.
+        """
+        problem, places = self.problem, self.problem.parameters
+        source = np.concatenate([_CONSTANTS, *host, rows.ravel()])
+        parameters, override = (
+            source.take(self._parameter_source),
+            source.take(self._override_source),
         )
-        return np.concatenate(parts, axis=None)
+        bounds = np.where(override == override, override, source.take(self._bound_source))
+        if tvp is not None and tvp.size:
+            parameters.put(places["tvp"], tvp)
+        if fade is not None:
+            parameters[places["T"]] *= np.sqrt(
+                fade[:, self.weights.noisy_rows[self.weights.pattern[1]]]
+            )
+        if idle := self._idle(parameters):
+            for freed in (
+                problem.variables["z"],
+                problem.rows["nl_cons"],
+                problem.rows["dependent"],
+            ):
+                bounds[0, freed[:idle]], bounds[1, freed[:idle]] = -np.inf, np.inf
+        return parameters, bounds
+
+    def stated_once(self, bounds: Array, parameters: Array) -> Array:
+        """Return `bounds` with one bound for each set of variables that the rows make equal.
+
+        An active-set method cannot tell which of several such bounds is the one that holds.
+        """
+        idle, variables = self._idle(parameters), self.problem.variables
+        if not (idle or self._twins.size):
+            return bounds
+        bounds = bounds.copy()
+        if self._twins.size:
+            lower, upper = bounds[0].take(self._twins), bounds[1].take(self._twins)
+            lower[0], upper[0] = np.maximum.reduce(lower), np.minimum.reduce(upper)
+            lower[1:], upper[1:] = -np.inf, np.inf
+            bounds[0].put(self._twins[::-1], lower[::-1])
+            bounds[1].put(self._twins[::-1], upper[::-1])
+        for freed in (variables["state"], variables["inner"]) if idle else ():
+            bounds[0, freed[:idle]], bounds[1, freed[:idle]] = -np.inf, np.inf
+        return bounds
+
+    def _idle(self, parameters: Array) -> int:
+        """Return how many stages have no length. They are the first ones."""
+        places = self.problem.parameters["length"]
+        return 0 if parameters.item(places.item(0)) else int((parameters[places] == 0).sum())
 
     def set_prior(self, parameters: Array, x: Array, P: Array) -> None:
         parameters[: len(x)] = x
         if self.problem.factored_prior:
-            parameters[self.problem.parameters["L"]] = gaussian.square_root(P)
+            parameters.put(self.problem.parameters["L"], gaussian.square_root(P))
 
-    def bounds(
-        self, rows: Array, parameters: Array, holding: Holding, host: list[Array]
-    ) -> tuple[Array, Array]:
-        """Return the bounds on [x; g]. `host` holds the user's: lower and upper on x, then on g."""
-        problem, at = self.problem, self.packer.at
-        variables, first_row = problem.variables, problem.n_variables
-        lower, upper = both = np.zeros((2, problem.size))
-        lower[problem.n_host : first_row], upper[problem.n_host : first_row] = -np.inf, np.inf
-        lower[: problem.n_host], upper[: problem.n_host] = host[:2]
-        lower[first_row : first_row + problem.n_host_rows] = host[2]
-        upper[first_row : first_row + problem.n_host_rows] = host[3]
+    def pin(self, bounds: Array, parameters: Array, holding: Holding) -> None:
+        """Take the noise away from held entries, and fix them unless the prior does."""
+        problem, variables = self.problem, self.problem.variables
+        if holding.states:
+            bounds[:, variables["w"][:, self._drives[list(holding.states)].any(axis=0)]] = 0.0
         if problem.drifts:
-            drifting = variables["p"][:, ~self.weights.silent[-self.stage.n_p :]]
-            both[:, drifting] = both[:, drifting[-1:]]
+            bounds[:, variables["drift"][:, [i - self.stage.n_x for i in holding.parameters]]] = 0.0
+        if not problem.factored_prior:
+            held = [*holding.states, *holding.parameters]
+            places = np.concatenate([variables["x"][0, -1], variables["p_est"]])[held]
+            bounds[:, places] = parameters[held] / problem.scaling[places]
 
-        if not rows[0, at["length"]]:
-            idle = int((rows[:, at["length"]] == 0).sum())
-            # The start is bounded once, where the first real stage begins.
-            for places in (variables["state"], variables["inner"], *map(problem.rows.get, _LIMITS)):
-                lower[places[:idle]], upper[places[:idle]] = -np.inf, np.inf
-
-        missing = np.isnan(parameters[problem.parameters["y"]])
-        lower[problem.rows["y"][np.logical_or(missing, rows[:, at["no_lower"]])]] = -np.inf
-        upper[problem.rows["y"][np.logical_or(missing, rows[:, at["no_upper"]])]] = np.inf
-        pins = rows[:, at["pins"]] / self._pin_scaling
-        pinned = pins == pins
-        places = self._pinnable[pinned]
-        lower[places] = upper[places] = pins[pinned]
-
-        if holding.states or holding.parameters:
-            noise = np.flatnonzero(self._drives[list(holding.states)].any(axis=0))
-            both[:, variables["w"][:, noise]] = 0.0
-            if problem.drifts:
-                both[
-                    :, variables["drift"][:, np.array(holding.parameters, int) - self.stage.n_x]
-                ] = 0.0
-            if not problem.factored_prior:
-                held = [*holding.states, *holding.parameters]
-                places = np.concatenate([variables["x"][0, -1], variables["p_est"]])[held]
-                both[:, places] = parameters[held] / problem.scaling[places]
-        return lower, upper
-
-    def inputs(self, node: Node, otherwise: Array) -> Array:
-        """Return the best guess of a step's inputs: given, read, or `otherwise`."""
-        u, (channels, entries) = otherwise.copy(), self.packer.direct
-        if len(channels):
-            read = node.row[channels]
-            u[entries] = np.where(read == read, read, u[entries])
-        return np.where(node.u == node.u, node.u, u)
-
-    def shifted(self, last: Solution, node: Node, parameters: Array, settle: bool) -> Solution:
-        """Return the last solution moved on by a stage, and ended with the model's prediction.
-
-        Unless `settle` is set, the inner variables get one Newton step and the solver does the rest.
-        """
-        problem, stage, at = self.problem, self.stage, self.stage.at
-        variables, scaling = problem.variables, problem.scaling
-        values = last.values[problem.shift]
-        u, inner, end = variables["u"][-1], variables["inner"][-1], variables["state"][-1]
-        values[u] = self.inputs(node, values[u] * scaling[u]) / scaling[u]
-        values[variables["noise"][-1]] = values[variables["v"][-1]] = 0.0
-        point = problem.gather(values, parameters, slice(-1, None))
-        if len(inner):
-            stage.settle(point, *(() if settle else (1,)))
-        outputs = stage.outputs(point)[0]
-        if np.isfinite(outputs).all():
-            values[inner] = point[0, at["inner"]] / scaling[inner]
-            values[end] = outputs[: stage.n_state] / scaling[end]
+    def shifted(self, last: Solution, node: Node, parameters: Array) -> Solution:
+        """Return the last solution moved on by a stage, with a guess for the stage to `node`."""
+        problem, shift = self.problem, self.problem.shift
+        values = last.values.take(shift)
+        values.put(self._predicted, self._predict(values, parameters, node.row))
         if self.weights.huber:  # start an outlier in the linear part of its cost
-            predicted = stage.outputs(problem.gather(values, parameters, slice(None)))
-            misfit = parameters[problem.parameters["y"]] - predicted[:, stage.n_state :]
-            values[variables["v"]] = np.nan_to_num(misfit[:, self.weights.noisy_rows])
-        return Solution(values, last.multipliers[problem.shift], last.side[problem.shift])
+            predicted = self.stage.outputs(problem.gather(values, parameters, slice(None)))
+            misfit = parameters[problem.parameters["y"]] - predicted[:, self.stage.n_state :]
+            values[problem.variables["v"]] = np.nan_to_num(misfit[:, self.weights.noisy_rows])
+        return Solution(values, last.multipliers.take(shift), last.side.take(shift))
 
-    def transitions(self, points: Array, nodes: Any, holding: Holding) -> list[Transition]:
-        """Linearise the stages that lead to `nodes`, at `points`."""
+    def settle(self, values: Array, parameters: Array, stages: slice) -> None:
+        """Make `stages` follow the model from the first one's start, if it has a solution."""
+        problem, stage = self.problem, self.stage
+        point = problem.gather(values, parameters, stages)[:1]
+        if stage.settle(point) and np.isfinite(outputs := stage.outputs(point)[0]).all():
+            inner, end = problem.variables["inner"][stages], problem.variables["state"][1:][stages]
+            values[inner] = point[0, stage.at["inner"]] / problem.scaling[inner]
+            values[end] = outputs[: stage.n_state] / problem.scaling[end]
+
+    def _prediction(self) -> ca.Function:
+        """Return (shifted values, parameters, row) -> the last stage's `_PREDICTED` variables."""
+        problem, stage, at = self.problem, self.stage, self.stage.at
+        sizes = problem.size, problem.n_parameters, self.packer.size
+        values, parameters, row = (symbols_for(stage.equations).sym("input", n) for n in sizes)
+        physical = values[: problem.n_variables] * ca.DM(problem.scaling)
+        point = ca.vertcat(physical, parameters, 0)[problem.points[-1].tolist(), 0]
+
+        def finite(wanted: Any, otherwise: Any) -> Any:
+            return (
+                ca.if_else(ca.fabs(wanted) < np.inf, wanted, otherwise)
+                if wanted.numel()
+                else wanted
+            )
+
+        u = finite(row[self.packer.at["guess"], 0], point[at["u"], 0])
+        # Collocation states start level with the state, which is safe on a stiff model too.
+        level = ca.repmat(point[at["x"], 0], problem.variables["x"].shape[1], 1)[stage.n_x :, 0]
+        inner = ca.vertcat(level, point[at["z"], 0])
+        quiet = ca.DM.zeros(at["noise"].stop - at["noise"].start)
+        point = ca.vertcat(point[at["state"], 0], u, quiet, inner, point[at["inner"].stop :, 0])
+        end = finite(stage.equations(point)[1], point[at["state"], 0])
+        zeros = ca.DM.zeros(problem.variables["noise"].shape[1] + problem.variables["v"].shape[1])
+        result = ca.vertcat(u, inner, end, zeros) / ca.DM(problem.scaling[self._predicted])
+        return ca.Function("prediction", [values, parameters, row], [ca.densify(result)])
+
+    def transitions(self, points: Array, nodes: Any, held: Sequence[int]) -> list[Transition]:
+        """Linearise the stages that lead to `nodes`, at `points`. `held` parameters do not drift."""
         at, size = self.stage.at, self.stage.n_state
         transitions = []
         for point, output, jacobian, node in zip(
             points, *self.stage.linearise(points), nodes, strict=True
         ):
-            if not np.isfinite(output).all():  # the step failed, and that has been reported
+            if not math.isfinite(output.dot(output)):  # a failed step, already reported
                 jacobian = np.eye(*jacobian.shape)
                 jacobian[size:] = 0.0
                 output = jacobian[:, :size].dot(point[:size])
-            elif not np.isfinite(jacobian).all():  # such as a square root on its bound
+            elif not math.isfinite(np.vdot(jacobian, jacobian)):  # say, a square root on its bound
                 jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
             Q = node.Q * node.length
-            if holding.parameters:
-                held = [len(Q) - size + i for i in holding.parameters]
-                Q[held] = Q[:, held] = 0.0
+            if held and self.problem.drifts:
+                still = [len(Q) - size + i for i in held]
+                Q[still] = Q[:, still] = 0.0
             A, G = np.ascontiguousarray(jacobian[:, :size]), jacobian[:, at["noise"]]
             offset = output - A.dot(point[:size]) - G.dot(point[at["noise"]])
-            unknown = np.isnan(node.u)
-            u_size = np.maximum(np.abs(point[at["u"]]), self._pin_scaling[0, : len(unknown)])
-            free, spread = jacobian[:, at["u"]][:, unknown], G.dot(Q).dot(G.T)
-            transitions.append(
-                Transition(point, output, A, offset, spread, free, u_size[unknown], Q)
-            )
+            free, free_size = jacobian[:, :0], point[:0]
+            if math.isnan(node.known_u.dot(node.known_u)):
+                unknown = np.isnan(node.known_u)
+                free = jacobian[:, at["u"]][:, unknown]
+                free_size = np.maximum(np.abs(point[at["u"]]), self._u_scaling)[unknown]
+            spread = G.dot(Q).dot(G.T)
+            transitions.append(Transition(point, output, A, offset, spread, free, free_size, Q))
         return transitions
-
-
-_LIMITS = ("nl_cons", "dependent")

@@ -87,7 +87,7 @@ class System:
     def batch(self, independent=()):
         """Return the means and covariances of all states, by conditioning one joint Gaussian.
 
-        `independent` holds further readings (step, channel, value, variance) with noise of their own.
+        `independent` holds readings (step, channel, value, variance) with noise of their own.
         """
         n, steps = len(self.A), len(self.inputs)
         G = np.eye(n) if self.G is None else self.G

@@ -178,7 +178,7 @@ def test_smooth_equals_the_batch_and_sees_a_reading_at_once(steps):
     assert_allclose(times, np.arange(steps + 1))
     assert_allclose(xs, system.batch()[0], atol=1e-8)
     assert_allclose(Ps, system.batch()[1], atol=1e-8)
-    assert (mhe.P == before).all()
+    assert (before == mhe.P).all()
 
 
 def test_innovations_are_those_of_a_kalman_filter():
