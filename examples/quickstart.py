@@ -31,7 +31,7 @@ model.setup()
 def make_estimator() -> MultirateMHE:
     mhe = MultirateMHE(model, ["feed", "activity"])  # in place of do_mpc.estimator.MHE
     mhe.settings.n_horizon, mhe.settings.t_step = 10, STEP  # shorter than the delay: no matter
-    mhe.set_covariances(P0=[1e-3, 1.0], Q=[1e-5, 0.1], R=NOISE**2, P_p=0.01, Q_p=2e-5)
+    mhe.set_covariances(P0=[1e-3, 1.0], Q=[1e-5, 0.1], R=NOISE**2, P_p=0.01, Q_p=3e-6)
     mhe.setup()
     mhe.x0, mhe.p_est0 = X0, np.ones(2)
     mhe.set_initial_guess()
@@ -42,7 +42,7 @@ def make_estimator() -> MultirateMHE:
 simulator = do_mpc.simulator.Simulator(model)
 simulator.settings.t_step = STEP
 plant = simulator.get_p_template()
-simulator.set_p_fun(lambda t: plant(ca.vertcat(1.04 + 0.02 * ca.sin(t / 4), 0.9 - 0.002 * t)))
+simulator.set_p_fun(lambda t: plant(ca.vertcat(1.08 + 0.01 * ca.sin(t / 4), 0.9 - 0.002 * t)))
 simulator.setup()
 
 # The controller holds the concentration, with the estimated parameters.
@@ -50,7 +50,7 @@ mhe, blind = make_estimator(), make_estimator()
 mpc = do_mpc.controller.MPC(model)
 mpc.settings.n_horizon, mpc.settings.t_step = 10, STEP
 mpc.settings.supress_ipopt_output()
-mpc.set_objective(lterm=(c - 0.92) ** 2, mterm=(c - 0.92) ** 2)
+mpc.set_objective(lterm=(c - 0.97) ** 2, mterm=(c - 0.97) ** 2)
 mpc.set_rterm(coolant=1e-3)
 mpc.bounds["upper", "_x", "T"] = 328.0
 estimated = mpc.get_p_template(1)

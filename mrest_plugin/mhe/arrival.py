@@ -10,13 +10,12 @@ import numpy as np
 from ..core import draws, gaussian
 from ..core.checks import Array, as_covariance, as_matrix, as_vector
 from ..core.errors import InputError, ModelError, MrestWarning
-from .conditioning import Conditioned, condition, predict
+from .conditioning import FLAT, Conditioned, condition, predict
 from .records import Belief, Node, Transition
 from .stage import StageModel
 
-# An input that is neither given nor read gets this many times its size as a standard deviation.
-# Points are pushed through the model itself, so they cannot be spread as far.
-FLAT, _SAMPLED_FLAT = 1e3, 1.0
+# Points are pushed through the model itself, so they cannot be spread as far as `FLAT`.
+_SAMPLED_FLAT = 1.0
 
 
 class ArrivalStage:

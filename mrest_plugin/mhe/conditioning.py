@@ -16,6 +16,8 @@ from ..core.checks import Array
 from .records import Observation, Transition
 from .weights import whitening
 
+# An input that is neither given nor read gets this many times its size as a standard deviation.
+FLAT = 1e3
 _REWEIGHTINGS = 200
 
 
@@ -43,6 +45,22 @@ def predict(transition: Transition, x: Array, P: Array) -> tuple[Array, Array]:
     """Return the mean and covariance of a linearised stage's outputs."""
     A = transition.A
     return transition.offset + A.dot(x), A.dot(P).dot(A.T) + transition.spread
+
+
+def condition_along(
+    transition: Transition, x: Array, P: Array, observation: Observation, huber: float | None
+) -> Conditioned:
+    """Condition a linearised stage's outputs, and with them whatever follows the state in `x`."""
+    (count, size), A = transition.A.shape, transition.A
+    total = count + len(x) - size
+    mean, covariance = np.empty(total), np.empty((total, total))
+    mean[:count], covariance[:count, :count] = predict(transition, x[:size], P[:size, :size])
+    mean[count:], covariance[count:, count:] = x[size:], P[size:, size:]
+    covariance[:count, count:] = cross = A.dot(P[:size, size:])
+    covariance[count:, :count] = cross.T
+    free = np.zeros((total, len(transition.free_size)))
+    free[:count] = transition.free * (FLAT * transition.free_size)
+    return condition(mean, covariance, free, observation, size, huber)
 
 
 def condition(

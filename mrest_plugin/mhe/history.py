@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from ..core import gaussian
 from ..core.checks import Array
 from ..core.errors import LateMeasurementError
 from ..core.readings import Readings, withdraw
 from ..core.timeline import Timeline
 from .arrival import Arrival, ArrivalStage
+from .conditioning import condition_along
 from .packing import NO_OBSERVATION, NO_READINGS
 from .records import Belief, Departure, Node, Summary, Transition
-from .selector import Selector
+from .selector import Selector, joint_with_start
 from .window import Window
 
 
@@ -65,7 +67,7 @@ class History:
 
     def summary(self, node: Node | None) -> Summary:
         """Return what stands for all readings up to `node`, the last to leave the window."""
-        return node.departure.after if node and node.departure else Summary(self.initial, None)
+        return node.departure.after if node and node.departure else Summary(self.initial)
 
     def before_window(self) -> Summary:
         """Return what stands for all readings behind the present window."""
@@ -135,7 +137,7 @@ class History:
     def _absorb(self, node: Node, before: Summary) -> Node:
         assert node.departure
         transition, smoothing = node.departure[:2]
-        window, selector, (belief, sensitivities) = self._window, self._selector, before
+        window, selector, (belief, sensitivities, with_start) = self._window, self._selector, before
         if self._arrival:
             stage = ArrivalStage(window.stage, window.weights.huber, node, transition)
             belief = self._arrival.advance(belief, stage, smoothing)
@@ -148,7 +150,12 @@ class History:
                 transition.A[None],
                 self.deviations(node.row[None], node.R),
             )
-        after = Summary(belief, sensitivities)
+            if self._arrival:
+                x, P, _ = with_start or joint_with_start(self.initial, window.stage.n_x)
+                x, P, *_ = condition_along(transition, x, P, node.observation, window.weights.huber)
+                kept = [*range(len(belief.x)), *range(len(transition.A), len(x))]
+                with_start = Belief(x.take(kept), gaussian.symmetric(P.take(kept, 0).take(kept, 1)))
+        after = Summary(belief, sensitivities, with_start)
         return Node(*node[:-1], Departure(transition, smoothing, before, after))
 
 

@@ -120,7 +120,7 @@ class Conditions:
             z = ca.MX.sym("z", len(self._place))
             inner = ca.Function("inner", [ca.vertcat(x, multipliers), p], [result])
             result = inner(z[self._place.tolist()], p)
-        function = ca.Function(name, [z, p], [ca.densify(result)], {"cse": True})
+        function = ca.Function(name, [z, p], [ca.densify(result)])
         return Call(function, self.z, self.p)
 
     def _matrix(

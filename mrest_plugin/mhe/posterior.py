@@ -14,8 +14,7 @@ import numpy as np
 from ..core import gaussian
 from ..core.checks import Array
 from ..core.readings import Innovation
-from .arrival import FLAT
-from .conditioning import Conditioned, condition, predict
+from .conditioning import Conditioned, condition_along
 from .records import Belief, Estimate, Node, Transition
 from .selector import with_held_uncertainty
 from .window import Window
@@ -27,6 +26,7 @@ class Posterior:
     def __init__(self, window: Window, estimate: Estimate) -> None:
         self._window, self.estimate = window, estimate
         self._size = window.stage.n_state
+        self._twice = np.arange(2 * self._size) % self._size
         # Stages before the start change nothing, unless they are the host's padding.
         self._first = 0 if window.padded else sum(node.step < 0 for node in estimate.window)
 
@@ -114,18 +114,12 @@ class Posterior:
         self, x: Array, P: Array, node: Node, transition: Transition, fade: Array | None
     ) -> Conditioned:
         """Condition the stage's outputs, and after them the state that it starts from."""
-        count, size, observation = len(transition.A), self._size, node.observation
-        mean, covariance = np.empty(count + size), np.empty((count + size, count + size))
-        mean[:count], covariance[:count, :count] = predict(transition, x, P)
-        mean[count:], covariance[count:, count:] = x, P
-        covariance[:count, count:] = cross = transition.A.dot(P)
-        covariance[count:, :count] = cross.T
-        free = np.zeros((count + size, len(transition.free_size)))
-        free[:count] = transition.free * (FLAT * transition.free_size)
+        observation, twice = node.observation, self._twice
         if fade is not None:
             root = np.sqrt(fade[observation.rows])
             observation = observation._replace(R=observation.R / np.outer(root, root))
-        return condition(mean, covariance, free, observation, size, self._window.weights.huber)
+        x, P = x.take(twice), P.take(twice, 0).take(twice, 1)
+        return condition_along(transition, x, P, observation, self._window.weights.huber)
 
     def _backwards(self, results: Sequence[Conditioned], x: Array, P: Array) -> tuple[Array, Array]:
         """Return the smoothed start of every stage, then the given end of the last."""

@@ -237,4 +237,10 @@ class Problem:
             weighted[int(i)] += entries[place] * v[int(j)]
         cost = weights.cost(noise, weighted, tvp, p) + parts.slack_cost(slack)
         aux = parts.aux(x, u, stage.z(point, -1), tvp, p)
-        return compile_function("stage", inputs, [cost, host_rows, ca.vertcat(*added_rows), aux])
+        results = [cost, host_rows, ca.vertcat(*added_rows), aux]
+        function = compile_function("stage", inputs, results)
+        if not function.is_a("SXFunction"):
+            return function
+        # Merging repeated terms takes long on the whole window, and finds little more than here.
+        inputs = function.sx_in()
+        return ca.Function("stage", inputs, function.call(inputs), {"cse": True})

@@ -52,10 +52,15 @@ class Sensitivities(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """What stands for all the readings up to an instant."""
+    """What stands for all the readings up to an instant.
+
+    Selection over all readings also needs `with_start`: the joint belief of the state and of x at
+    the start.
+    """
 
     belief: Belief
-    sensitivities: Sensitivities | None
+    sensitivities: Sensitivities | None = None
+    with_start: Belief | None = None
 
 
 class Departure(NamedTuple):
@@ -104,12 +109,17 @@ class Node(NamedTuple):
 
 
 class Holding(NamedTuple):
-    """Which entries of the state are not estimated, and the covariance of the held parameters."""
+    """Which entries of the state are not estimated.
+
+    `covariance` is that of the held parameters. `starts` holds the value of x at the start, for the
+    held states, if that is where they are held.
+    """
 
     selected: tuple[int, ...]
     states: tuple[int, ...]
     parameters: tuple[int, ...]
     covariance: Array
+    starts: Array | None = None
 
 
 class Estimate(NamedTuple):

@@ -16,7 +16,7 @@ from .history import History, new_node
 from .posterior import Posterior
 from .programme import Solution
 from .records import Belief, Estimate, Holding, Node, Summary
-from .selector import Selector, hold
+from .selector import Selector, hold, joint_with_start, start_given_state
 from .solvers import Solvers
 from .window import Window
 
@@ -118,7 +118,7 @@ class Run:
         last = self.estimate or self._opening(inputs, nodes)
         previous = self._with_guess(last.solution, inputs.guess)
 
-        summary = Summary(history.initial, None)
+        summary = Summary(history.initial)
         if len(nodes) > problem.stages and (machinery.arrival or machinery.selector):
             point = problem.gather(last.solution.values, last.parameters, slice(0, 1))
             transition = window.transitions(point, nodes[:1], last.holding.parameters)[0]
@@ -141,9 +141,9 @@ class Run:
         holding = last.holding
         if machinery.selector or inputs.held or holding.parameters:
             chosen = self._choose(inputs.held, summary, nodes, rows, start, parameters, holding)
-            holding = self._holding(chosen, holding)
+            holding = self._holding(chosen, holding, values, summary)
         if holding.states or holding.parameters:
-            window.set_prior(parameters, *hold(prior, holding, values))
+            window.set_prior(parameters, *hold(prior, holding, values, self._joint(summary)))
             window.pin(bounds, parameters, holding)
         else:
             window.set_prior(parameters, prior.x, prior.P)
@@ -253,12 +253,28 @@ class Run:
         )
         return selector.choose(so_far.factor, held, before.selected if self.estimate else ())
 
-    def _holding(self, selected: tuple[int, ...], before: Holding) -> Holding:
-        stage = self._window.stage
+    def _joint(self, summary: Summary) -> Belief:
+        return summary.with_start or joint_with_start(self.history.initial, self._window.stage.n_x)
+
+    def _holding(
+        self, selected: tuple[int, ...], before: Holding, values: Array, summary: Summary
+    ) -> Holding:
+        """Return what is held now. `values` is the last estimate of the window's first state."""
+        stage, selector = self._window.stage, self._machinery.selector
         states = tuple(i for i in range(stage.n_x) if i not in selected)
         parameters = tuple(i for i in range(stage.n_x, stage.n_state) if i not in selected)
-        covariance = before.covariance
+        covariance, starts = before.covariance, before.starts
         if parameters != before.parameters:
             P = self.posterior.P if self.estimate else self.history.initial.P
             covariance = P[np.ix_(parameters, parameters)]
-        return Holding(selected, states, parameters, covariance)
+        if (
+            states != before.states
+            and selector
+            and selector.span is None
+            and not self._window.padded
+        ):
+            c, M, _ = start_given_state(self._joint(summary), stage.n_state)
+            starts = c + M.dot(values)
+            if before.starts is not None:
+                starts[list(before.states)] = before.starts[list(before.states)]
+        return Holding(selected, states, parameters, covariance, starts)

@@ -109,18 +109,39 @@ class Selector:
         return tuple(select_columns(factor, self._cutoff, self._count, keep, before))
 
 
-def hold(prior: Belief, holding: Holding, values: Array) -> tuple[Array, Array]:
-    """Return the prior's mean and covariance with the held entries fixed at `values`.
+def joint_with_start(initial: Belief, n_x: int) -> Belief:
+    """Return the joint belief of the state and of x at the start, when the two are the same."""
+    places = [*range(len(initial.x)), *range(n_x)]
+    return Belief(initial.x[places], initial.P[np.ix_(places, places)])
 
-    The rest is conditioned on a held parameter, as a constraint on the whole history would do. A
-    held state is only cut loose: its last estimate is not news about anything else.
+
+def start_given_state(joint: Belief, size: int) -> tuple[Array, Array, Array]:
+    """Return c, M and S such that x at the start is c + M state, give or take the covariance S."""
+    x, P, _ = joint
+    M = gaussian.gain(P[size:, :size], P[:size, :size])
+    return x[size:] - M.dot(x[:size]), M, P[size:, size:] - M.dot(P[:size, size:])
+
+
+def hold(prior: Belief, holding: Holding, values: Array, joint: Belief) -> tuple[Array, Array]:
+    """Return the prior's mean and covariance, given that the held entries are as they are held.
+
+    A parameter is held at `values`, and the rest is conditioned on that, as a constraint on the
+    whole history would do. A state is held where its sensitivity was taken. If that is the start,
+    the prior is conditioned on it through `joint`. Otherwise it is fixed at `values` and cut loose,
+    since its last estimate is not news about anything else.
     """
-    x, P = prior.x.copy(), prior.P.copy()
-    if holding.parameters:
-        held = list(holding.parameters)
-        H = gaussian.identity(len(x))[held]
-        x, P, _, _ = gaussian.update(x, P, values[held] - x[held], H, np.zeros((len(held),) * 2))
-    fixed = [*holding.states, *holding.parameters]
+    x, P, size = prior.x, prior.P, len(prior.x)
+    fixed, states = list(holding.parameters), list(holding.states)
+    if fixed:
+        H, R = gaussian.identity(size)[fixed], np.zeros((len(fixed), len(fixed)))
+        x, P, _, _ = gaussian.update(x, P, (values - x)[fixed], H, R)
+    if holding.starts is None:
+        fixed += states
+    elif states:
+        c, M, S = start_given_state(joint, size)
+        y = (holding.starts - c - M.dot(x))[states]
+        x, P, _, _ = gaussian.update(x, P, y, M[states], S[states][:, states])
+    x, P = x.copy(), gaussian.symmetric(P)
     x[fixed] = values[fixed]
     P[fixed] = P[:, fixed] = 0.0
     return x, P

@@ -215,7 +215,7 @@ class Window:
         return ca.Function("prediction", [values, parameters, row], [ca.densify(result)])
 
     def transitions(self, points: Array, nodes: Any, held: Sequence[int]) -> list[Transition]:
-        """Linearise the stages that lead to `nodes`, at `points`. `held` parameters do not drift."""
+        """Linearise the stages that lead to `nodes`, at `points`. `held` entries do not drift."""
         at, size = self.stage.at, self.stage.n_state
         transitions = []
         for point, output, jacobian, node in zip(

@@ -1,7 +1,6 @@
 """The whole `make_step` of the MHE beside do-mpc's, and how its cost grows."""
 
 import warnings
-from time import perf_counter
 
 import numpy as np
 
@@ -11,45 +10,41 @@ from tests.benchmarks import mhe_cases as cases
 from tests.benchmarks.timing import report, take_turns
 from tests.mhe.projects import host_class
 
-STEPS = 300
+STEPS, TURN = 300, 20
 
 
-def compare(title, model, y, prepare=None, peers=None, horizon=20):
-    estimators = {
-        "do-mpc": cases.estimator(host_class(), model, horizon, prepare),
-        "MultirateMHE": cases.estimator(MultirateMHE, model, horizon, prepare),
-    } | (peers or {})
+def compare(title, model, y, turn, prepare=None, peers=None):
+    ours = cases.estimator(MultirateMHE, model, prepare=prepare)
+    estimators = {"do-mpc": cases.estimator(host_class(), model, prepare=prepare)}
+    estimators |= {"MultirateMHE": ours} | (peers or {})
     estimates, fast = {name: [] for name in estimators}, []
 
     def contender(name):
-        return lambda k: estimates[name].append(estimators[name].make_step(y[k]))
+        def step(k):
+            estimates[name].append(estimators[name].make_step(y[k]))
+            if estimators[name] is ours:
+                fast.append(ours.solver_stats["solver"] == "fast")
 
-    contenders = {name: contender(name) for name in estimators}
-    contenders["note"] = lambda k: fast.append(estimators["MultirateMHE"].solver_stats["solver"])
-    seconds = take_turns(contenders, len(y))
-    del seconds["note"]
-    report(title, seconds)
+        return step
+
+    report(title, take_turns({name: contender(name) for name in estimators}, len(y), turn=turn))
     gap = max(np.abs(np.array(x) / estimates["do-mpc"] - 1).max() for x in estimates.values())
-    print(
-        f"  largest relative difference {gap:.1e}; fast path on {fast.count('fast')}/{len(y)} steps"
-    )
-    return estimators["MultirateMHE"]
+    print(f"  largest relative difference {gap:.1e}; fast path on {sum(fast)} of {len(y)} steps")
+    return ours
 
 
-def against_the_host():
+def against_the_host(turn):
+    print(f"-- turns of {turn}")
     y, run = cases.readings(STEPS)
     model = cases.reactor_model()
     peers = {"solver='ipopt'": cases.estimator(MultirateMHE, model, solver="ipopt")}
-    compare("discrete", model, y, peers=peers | {"Fatrop": cases.FatropMHE()})
-    compare("collocation", cases.reactor_model("continuous"), y)
-    mhe = compare("active bound", model, y, cases.bound_active_half_the_time(run))
-    limit = float(mhe.bounds["upper", "_x", "x0", 0])
-    print(
-        f"  newest estimate on the bound in {np.mean(mhe.data['_x'][:, 0] >= limit):.0%} of steps"
-    )
-    large = cases.reactor_model(reactors=3, parameters=["U"])
-    y_large, _ = cases.readings(STEPS, reactors=3)
-    compare("9 states, a parameter, set_nl_cons", large, y_large, cases.limit_reaction_rate)
+    compare("discrete", model, y, turn, peers=peers | {"Fatrop": cases.FatropMHE()})
+    compare("collocation", cases.reactor_model("continuous"), y, turn)
+    mhe = compare("active bound", model, y, turn, cases.bound_active_half_the_time(run))
+    share = np.mean(mhe.data["_x"][:, 0] >= float(mhe.bounds["upper", "_x", "x0", 0]))
+    print(f"  newest estimate on the bound in {share:.0%} of steps")
+    large, y_large = cases.reactor_model(reactors=3, parameters=["U"]), cases.readings(STEPS, 3)[0]
+    compare("9 states, a parameter, set_nl_cons", large, y_large, turn, cases.limit_reaction_rate)
 
     host = cases.estimator(host_class(), model)
     ours = cases.estimator(MultirateMHE, cases.reactor_model(assay=True))
@@ -60,9 +55,8 @@ def against_the_host():
             ours.add_measurement({"assay": run.x[k - 30, 0]}, t=(k - 29) * cstr.T_STEP)
         ours.make_step(y_ours[k])
 
-    seconds = take_turns(
-        {"do-mpc": lambda k: host.make_step(y[k]), "MultirateMHE": with_assays}, STEPS
-    )
+    contenders = {"do-mpc": lambda k: host.make_step(y[k]), "MultirateMHE": with_assays}
+    seconds = take_turns(contenders, STEPS, turn=turn)
     report("EKF arrival cost, an assay every 5 steps and 29 late", seconds)
     print(f"  ratio of means {seconds['do-mpc'].mean() / seconds['MultirateMHE'].mean():.1f}")
 
@@ -73,10 +67,12 @@ def growth():
     for horizon in (200, 20):
         mhe = cases.estimator(MultirateMHE, model, horizon)
         contenders[f"horizon {horizon}"] = lambda k, mhe=mhe: mhe.make_step(y[k])
-    report("horizon, once the window is full", take_turns(contenders, len(y), warm_up=200))
+    report(
+        "horizon, once the window is full", take_turns(contenders, len(y), warm_up=200, turn=TURN)
+    )
     for reactors in (1, 3, 5, 10):
         y_large, _ = cases.readings(60, reactors)
-        compare(f"{3 * reactors} states", cases.reactor_model(reactors=reactors), y_large)
+        compare(f"{3 * reactors} states", cases.reactor_model(reactors=reactors), y_large, TURN)
 
 
 def set_up():
@@ -101,12 +97,13 @@ def selection():
         mhe.setup()
         mhe.x0, mhe.p_est0 = run.x0, np.full(8, 1.01)
         contenders[name] = lambda k, mhe=mhe: mhe.make_step(run.y[k], u=run.u[k])
-    report("variable selection among 11", take_turns(contenders, STEPS, warm_up=20))
+    report("variable selection among 11", take_turns(contenders, STEPS, warm_up=20, turn=TURN))
 
 
 def main():
     warnings.simplefilter("ignore", FutureWarning)  # the host's use of CasADi
-    for part in (against_the_host, growth, set_up, selection):
-        start = perf_counter()
-        part()
-        print(f"({perf_counter() - start:.0f} s)")
+    against_the_host(TURN)
+    against_the_host(1)
+    growth()
+    set_up()
+    selection()

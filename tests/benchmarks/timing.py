@@ -5,14 +5,18 @@ from time import perf_counter
 import numpy as np
 
 
-def take_turns(contenders, rounds, warm_up=5):
-    """Call each `contender(k)` for k in range(rounds). Return seconds a call, by name."""
+def take_turns(contenders, rounds, warm_up=5, turn=1):
+    """Call each `contender(k)` for k in range(rounds). Return seconds a call, by name.
+
+    A contender makes `turn` calls in a row. With 1, it finds the caches filled by the others.
+    """
     seconds = {name: [] for name in contenders}
-    for k in range(rounds):
+    for first in range(0, rounds, turn):
         for name, contender in contenders.items():
-            start = perf_counter()
-            contender(k)
-            seconds[name].append(perf_counter() - start)
+            for k in range(first, min(first + turn, rounds)):
+                start = perf_counter()
+                contender(k)
+                seconds[name].append(perf_counter() - start)
     return {name: np.array(values[warm_up:]) for name, values in seconds.items()}
 
 

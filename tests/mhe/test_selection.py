@@ -75,10 +75,22 @@ def test_the_order_is_that_of_a_pivoted_qr_of_the_rows_that_were_read(span):
     assert mhe.selected == [mhe.state_names[i] for i in order]
 
 
-def test_an_unselected_state_follows_the_model():
+def test_an_unselected_state_is_held_at_the_start_however_short_the_horizon():
     rng = np.random.default_rng(2)
     system = System.random(rng, n_x=2, n_y=1)
-    mhe = system.mhe(4, selection_count=1, selection_keep=["x[0]"])
+    system.Q, system.P0 = np.diag([0.1, 0.0]), np.eye(2)
+    mhe = system.mhe(2, selection_count=1, selection_keep=["x[0]"])
+    system.P0 = np.diag([1.0, 0.0])
+    for y in rng.standard_normal((8, 1)):
+        assert_allclose(system.step(mhe, y, 0.0), system.batch()[0][-1], atol=1e-8)
+    mhe.settings.selection_count, system.P0 = 2, np.eye(2)
+    assert_allclose(system.step(mhe, [0.3], 0.0), system.batch()[0][-1], atol=1e-8)
+
+
+def test_over_a_finite_span_an_unselected_state_follows_the_model_from_its_last_estimate():
+    rng = np.random.default_rng(2)
+    system = System.random(rng, n_x=2, n_y=1)
+    mhe = system.mhe(4, selection_count=1, selection_keep=["x[0]"], selection_span=4.0)
     for y in rng.standard_normal((8, 1)):
         start = mhe.opt_x_num["_x", 1, -1].full()
         system.step(mhe, y, 0.0)
