@@ -16,6 +16,7 @@ from .errors import InputError
 from .readings import Below, Readings, withdraw
 
 _FLOAT = np.dtype(float)
+_FLOATS = frozenset({float, np.float64})
 
 
 class Channels:
@@ -76,14 +77,8 @@ class Channels:
         None, ``pd.NA`` and masked entries were not sampled. `R` is the readings' own variance: a
         scalar, a dict by channel, or a diagonal or matrix over all channels or over those sampled.
         """
-        if (
-            type(z) is np.ndarray
-            and z.dtype is _FLOAT
-            and z.shape == (self.size,)
-            and math.isfinite(sum(z.tolist()))
-        ):
-            readings, in_order = Readings(self.all_rows, z.copy()), True
-        else:
+        readings, in_order = self._parse_floats(z), True
+        if readings is None:
             readings, in_order = self._parse_entries(z, name)
         if R is None or not readings.rows:
             return readings
@@ -126,9 +121,22 @@ class Channels:
                 limits[rows] = as_number(f"{name}[{channel!r}]", limit, minimum=0.0, above=True)
         return limits
 
+    def _parse_floats(self, z: Any) -> Readings | None:
+        """Take the usual forms quickly: a flat array or a list, of finite floats and NaN."""
+        if type(z) is np.ndarray and z.dtype is _FLOAT and z.ndim == 1:
+            z = z.tolist()
+        elif type(z) is not list or not _FLOATS.issuperset(map(type, z)):
+            return None
+        if len(z) != self.size or math.inf in z or -math.inf in z:
+            return None
+        if math.isfinite(sum(z)):
+            return Readings(self.all_rows, np.array(z))
+        rows = tuple([row for row, value in enumerate(z) if value == value])
+        return Readings(rows, np.array([z[row] for row in rows]))
+
     def _parse_entries(self, z: Any, name: str) -> tuple[Readings, bool]:
         entries: dict[int, Any] = {}
-        if isinstance(z, Mapping) or (self.named and _is_labelled_series(z)):
+        if type(z) is dict or isinstance(z, Mapping) or (self.named and _is_labelled_series(z)):
             for channel, value in z.items():
                 rows = self.rows(channel)
                 if not entries.keys().isdisjoint(rows):
@@ -205,8 +213,6 @@ def _is_missing(value: Any) -> bool:
 
 def _flatten(name: str, value: Any, size: int) -> list[Any]:
     """Return the entries of a flat, row or column vector as Python objects."""
-    if type(value) is list and len(value) == size and all(type(v) is float for v in value):
-        return value
     try:
         if hasattr(value, "__array__") and not isinstance(value, np.ndarray):
             value = np.asarray(value)

@@ -21,6 +21,7 @@ PROCESS = -1
 INITIAL = -2
 """The `channel` of an ensemble's first members."""
 
+_READINGS = -3
 _WORD = 2**64
 _local = threading.local()  # making a generator costs more than moving one
 
@@ -58,4 +59,6 @@ def standard_normal(
 
 def channel_normals(seed: int, step: int, rows: Sequence[int], count: int, layer: int = 0) -> Array:
     """Return `count` rows of draws, with a column for each of the channels `rows`."""
-    return np.array([standard_normal(seed, step, row, count, layer) for row in rows]).T
+    # One stream, in which each channel has its fixed stretch whichever others are asked for.
+    stream = standard_normal(seed, step, _READINGS, (max(rows, default=-1) + 1, count), layer)
+    return stream.take(rows, 0).T

@@ -84,7 +84,7 @@ class RepeatedUpdate:
     """
 
     def __init__(self, H: Array, R: Array) -> None:
-        size, n = H.shape
+        self.H, (size, n) = H, H.shape
         self._J = np.concatenate((H, -identity(size)), axis=1)
         self._J_transposed = self._J.T.copy()
         self._first = np.eye(n, n + size)

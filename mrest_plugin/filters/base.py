@@ -22,6 +22,9 @@ from .reports import innovation_of
 from .saved_functions import Awaited, describer, restorer
 from .snapshots import covariance, frozen, is_plain
 
+# These describe the functions of the filter that loads, and so are not part of a saved state.
+_ABOUT_FUNCTIONS = ("vectorized", "_given_fx", "fx", "hx", "x_mean", "z_mean")
+
 
 class MultirateFilter(Engine):
     """The clock, retraction, smoothing, innovations and checkpoints of every filter."""
@@ -265,7 +268,8 @@ class MultirateFilter(Engine):
             "attributes": {
                 name: value
                 for name, value in vars(self).items()
-                if name == "z" or isinstance(value, self._records) or is_plain(value)
+                if name not in _ABOUT_FUNCTIONS
+                and (name == "z" or isinstance(value, self._records) or is_plain(value))
             },
         }
         describe = describer(self, timeline or ())

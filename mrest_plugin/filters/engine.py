@@ -296,7 +296,7 @@ class Engine:
         if len(corrections) >= MOST_LAYERS_SORTED:
             call = call._replace(follows=True)
         before, calls = posterior, (*calls, call)
-        if call.follows and type(self)._fuse_instant is Engine._fuse_instant:
+        if (call.follows or not corrections) and type(self)._fuse_instant is Engine._fuse_instant:
             posterior, own = self._fused(before, call, time, len(corrections))
             corrections += (own,)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,9 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
         """
         length = self._length(dt)
         continuous, Q = self._process_noise(length, as_host=False)
-        self._predict(FunctionStep(length, continuous, Q, self.fx, frozen(fx_args)))
+        self._predict(
+            FunctionStep(length, continuous, Q, self.fx, frozen(fx_args) if fx_args else {})
+        )
 
     def update(
         self,
@@ -168,9 +171,18 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
         return Belief(x, P, members + (x - held.x))
 
     def _belief_of(self, members: Array) -> Belief:
-        x = _mean(members)
-        spread = members - x
-        return Belief(x, spread.T.dot(spread) / (len(members) - 1), members)
+        x, _, P = self._statistics(members)
+        return Belief(x, P, members)
+
+    def _statistics(self, members: Array) -> tuple[Array, Array, Array]:
+        """Return the mean, the deviations and the covariance, which an update needs again."""
+        known = self._memo.get("statistics")
+        if known is None or known[0] is not members:
+            x = _mean(members)
+            spread = members - x
+            known = members, (x, spread, spread.T.dot(spread) / (len(members) - 1))
+            self._memo["statistics"] = known
+        return known[1]
 
     def _advance(self, belief: Any, step: Any, time: float) -> Any:
         members = self._propagated(belief.members, step, time)
@@ -184,17 +196,16 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
         if len(readings.rows) < call.size:
             measured = measured.take(readings.rows, 1)
         R, predicted = readings.noise(call.sensor.R), _mean(measured)
-        dx, dz = members - _mean(members), measured - predicted
-        cross, S = dx.T.dot(dz) / (count - 1), dz.T.dot(dz) / (count - 1) + R
+        (_, dx, P), dz = self._statistics(members), measured - predicted
+        weighted = dz / (count - 1)
+        cross, S = dx.T.dot(weighted), dz.T.dot(weighted) + R
         correction = weigh(readings, readings.values - predicted, S, cross, None, self.inv)
 
         layer += self._layer
         noise = draws.channel_normals(self.seed, self._tick(time), readings.rows, count, layer)
-        residuals = noise.dot(self._root("root of R", widened(R, correction))) - dz
-        residuals += correction.y if correction.stand_in is None else correction.stand_in
-        members = members + residuals.dot(correction.K.T)
-        P = dx.T.dot(dx) / (count - 1) - correction.K.dot(cross.T)
-        return Belief(_mean(members), gaussian.symmetric(P), members), correction
+        errors = noise.dot(self._root("root of R", widened(R, correction))) - dz
+        members = members + (errors.dot(correction.K.T) + correction.shift)
+        return Belief(_mean(members), P - correction.K.dot(cross.T), members), correction
 
     def _projected(self, belief: Any, time: float) -> Any:
         project = UserFunction("project", self.project, time)
@@ -233,4 +244,9 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
 
 def _mean(rows: Array) -> Array:
     # Several times quicker than ndarray.mean down a tall, narrow matrix.
-    return np.ones(len(rows)).dot(rows) / len(rows)
+    return _equal_weights(len(rows)).dot(rows)
+
+
+@lru_cache(maxsize=16)
+def _equal_weights(count: int) -> Array:
+    return np.full(count, 1 / count)

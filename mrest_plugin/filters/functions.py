@@ -14,6 +14,8 @@ from ..core.checks import Array
 from ..core.errors import InputError, ModelError
 from .snapshots import frozen
 
+_FLOAT = np.dtype(float)
+
 
 def check_function(name: str, function: Any) -> None:
     """Refuse what is neither a function nor None."""
@@ -43,7 +45,8 @@ class UserFunction:
     ) -> None:
         self.role, self.function, self.time, self.rows = role, function, time, rows
         # Copies, for the function may write to its arguments, and a replay needs them again.
-        self.args, self.kwargs = list(map(frozen, args)), frozen(kwargs) if kwargs else {}
+        self.args = [arg if type(arg) is float else frozen(arg) for arg in args] if args else ()
+        self.kwargs = frozen(kwargs) if kwargs else {}
 
     def __call__(self, x: Array) -> Any:
         """Return the unchecked result for a copy of `x`."""
@@ -76,6 +79,8 @@ class UserFunction:
 
     def checked(self, result: Any, shape: tuple[int, ...], axis: int = -1) -> Array:
         """Return a result as a new array of the given shape, where `rows` run along `axis`."""
+        if type(result) is np.ndarray and result.shape == shape and result.dtype is _FLOAT:
+            return self._finite(result.copy(), axis)
         try:
             array = np.array(result)
             if result is None or array.dtype.kind not in "fiubO":
@@ -141,6 +146,6 @@ def numerical_jacobian(
 
 
 def _share_memory(first: Any, last: Any) -> bool:
-    if isinstance(first, np.ndarray) and isinstance(last, np.ndarray):
-        return np.shares_memory(first, last)
-    return first is last and isinstance(first, list)
+    if first is last:
+        return isinstance(first, np.ndarray | list)
+    return getattr(first, "base", None) is not None and np.shares_memory(first, last)

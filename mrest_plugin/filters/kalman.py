@@ -28,6 +28,8 @@ from .snapshots import (
     usable,
 )
 
+_MOST_PATTERNS = 64
+
 
 class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
     """filterpy's ``KalmanFilter``, for readings that are partial, late or withdrawn.
@@ -249,24 +251,32 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
             sensor = LinearSensor(H, self._shared_noise(sensor.R, readings, size))
         return Call(readings, sensor, size, follows or size != self._channels.size)
 
-    def _kernel(self, sensor: LinearSensor) -> RepeatedUpdate:
-        known = self._memo.get("kernel")
+    def _kernel(self, sensor: LinearSensor, rows: tuple[int, ...]) -> RepeatedUpdate:
+        """Return the update for some of a sensor's channels, prepared once for each pattern."""
+        known: Any = self._memo.get("kernels")
         if known is None or known[0] is not sensor.H or known[1] is not sensor.R:
-            self._memo["kernel"] = known = sensor.H, sensor.R, RepeatedUpdate(sensor.H, sensor.R)
-        return known[2]
+            self._memo["kernels"] = known = sensor.H, sensor.R, {}
+        kernels: dict[tuple[int, ...], RepeatedUpdate] = known[2]
+        if rows not in kernels:
+            if len(kernels) >= _MOST_PATTERNS:
+                kernels.clear()
+            kernels[rows] = RepeatedUpdate(
+                sensor.H.take(rows, 0), sensor.R.take(rows, 0).take(rows, 1)
+            )
+        return kernels[rows]
 
     def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
         x, P, readings = belief.x, belief.P, call.readings
         H, R, M = call.sensor
+        ordinary = readings.R is readings.below is readings.gate is None
+        if ordinary and not call.follows and self.inv is np.linalg.inv:
+            kernel = self._kernel(call.sensor, readings.rows)
+            S, K, SI, P = kernel.covariances(P)
+            y = readings.values - kernel.H.dot(x)
+            shift = K.dot(y)
+            return Belief(x + shift, P), Correction(readings, y, S, SI, K, shift, kernel.H, None)
         if len(readings.rows) < len(H):
             H = H.take(readings.rows, 0)
-        elif (
-            readings.R is readings.below is readings.gate is M is None and self.inv is np.linalg.inv
-        ):
-            S, K, SI, P = self._kernel(call.sensor).covariances(P)
-            y = readings.values - H.dot(x)
-            shift = K.dot(y)
-            return Belief(x + shift, P), Correction(readings, y, S, SI, K, shift, H, None)
         y, R = readings.values - H.dot(x), readings.noise(R)
         if M is None:
             x, P, correction = linear_update(x, P, readings, y, H, R, self.inv)

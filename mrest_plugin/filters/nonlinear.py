@@ -112,12 +112,14 @@ class NonlinearFilter(MultirateFilter):
 
     def _propagated(self, points: Array, step: FunctionStep, time: float) -> Array:
         fx = UserFunction("fx", step.fx, time, (step.dt,), step.kwargs)
-        return fx.at_points(points, self.dim_x, self.vectorized or self._is_modelled(step.fx))
+        at_once = self.vectorized or self._is_modelled(step.fx)
+        return fx.at_points(points, self.dim_x, at_once)
 
     def _measured(self, points: Array, call: Call, time: float) -> Array:
         sensor = call.sensor
         hx = UserFunction("hx", sensor.hx, time, (), sensor.kwargs, call.readings.rows)
-        return hx.at_points(points, call.size, self.vectorized or self._is_modelled(sensor.hx))
+        at_once = self.vectorized or self._is_modelled(sensor.hx)
+        return hx.at_points(points, call.size, at_once)
 
     def _sensor(self, step: Any, previous: Any) -> Any:
         kwargs = {}

@@ -2,7 +2,7 @@
 
 At a few states a step's time goes to Python calls, not arithmetic. `predict` and `update` here do
 what the engine does, to the last bit, for a step with unchanged matrices and for its first,
-complete, punctual update. For all else they return False, having changed nothing.
+punctual update. For all else they return False, having changed nothing.
 
 With constant matrices P soon repeats itself exactly, alone or in a short cycle. From then on the
 covariance arithmetic is looked up, and the history shares its results.
@@ -21,7 +21,7 @@ from ..core.gaussian import RepeatedUpdate
 from ..core.readings import Readings
 from .filterpy_internals import fading, renew_likelihood
 from .records import Belief, Call, Correction, Instant, LinearSensor, LinearStep
-from .reports import update_attributes
+from .reports import padded
 from .snapshots import input_effect
 
 _LONGEST_CYCLE = 256
@@ -34,7 +34,7 @@ class Cycle:
 
     def __init__(self) -> None:
         self.predicted: dict[bytes, Any] = {}
-        self.updated: dict[bytes, Any] = {}
+        self.updated: dict[Any, Any] = {}
         self.found = False
         self._mark, self._steps, self._span = b"", 0, 1
 
@@ -61,7 +61,7 @@ class Routine(NamedTuple):
     H: bytes
     R: bytes | float
     cycle: Cycle
-    kernel: RepeatedUpdate
+    kernel: RepeatedUpdate  # for a complete vector
 
 
 def learn(kf: Any) -> None:
@@ -76,7 +76,7 @@ def learn(kf: Any) -> None:
         and len(sensor.H) == kf._channels.size
     ):
         keys = (m.tobytes() if type(m) is ndarray else m for m in (kf.F, kf.Q, kf.H, kf.R))
-        step, kernel = step._replace(push=None), kf._kernel(sensor)
+        step, kernel = step._replace(push=None), kf._kernel(sensor, kf._channels.all_rows)
         kf._memo["routine"] = _record(Routine, (step, sensor, *keys, Cycle(), kernel))
 
 
@@ -134,13 +134,13 @@ def predict(kf: Any, u: Any) -> bool:
 
 
 def update(kf: Any, z: Any) -> bool:
-    """Fuse a complete vector as the newest instant's first reading."""
+    """Fuse the newest instant's first readings."""
     try:
         _, sensor, _, _, H_key, R_key, cycle, kernel = kf._memo["routine"]
         timeline, shown, R_now = kf._timeline, kf.x, kf.R
         time, step, _, calls, prior, _, _, _ = timeline.last
         x, P, _, _ = prior
-        key = P.tobytes()
+        key: Any = P.tobytes()
         if (
             calls
             or kf.P.tobytes() != key
@@ -152,25 +152,31 @@ def update(kf: Any, z: Any) -> bool:
             return False
     except (KeyError, AttributeError, TypeError, ValueError):
         return False
-    H = sensor[0]
-    size = len(H)
-    if type(z) is ndarray and z.dtype is _FLOAT and len(values := z.flatten()) == size:
-        if (z.ndim > 1 and size not in z.shape) or not isfinite(sum(values.tolist())):
-            return False
-        readings = _record(Readings, (kf._channels.all_rows, values, None, None, None))
+    channels = kf._channels
+    size = channels.size
+    if (
+        type(z) is ndarray
+        and z.dtype is _FLOAT
+        and z.shape in ((size,), (size, 1))
+        and isfinite(sum((values := z.flatten()).tolist()))
+    ):
+        readings = _record(Readings, (channels.all_rows, values, None, None, None))
     else:
-        readings = kf._channels.parse(z)
-        values = readings.values
-        if len(values) < size or readings.below is not None:
+        readings = channels.parse(z)
+        rows, values, below, _, _ = readings
+        if not rows or below is not None:
             return False
+        if len(rows) < size:
+            kernel, key = kf._kernel(sensor, rows), (key, rows)
 
     known = cycle.updated
     if known and key in known:
         S, K, SI, P = known[key]
     else:
         S, K, SI, P = results = kernel.covariances(P)
-        if cycle.found:
+        if cycle.found and len(known) < 2 * _LONGEST_CYCLE:
             known[key] = results
+    H = kernel.H
     y = values - H.dot(x)
     shift = K.dot(y)
     x = x + shift
@@ -179,18 +185,21 @@ def update(kf: Any, z: Any) -> bool:
     calls = (_record(Call, (readings, sensor, size, False)),)
     posterior = _record(Belief, (x, P, None, None))
     instant = _record(Instant, (time, step, sensor, calls, prior, posterior, (correction,), False))
+    if len(y) < size:
+        values, y, S, SI, K = padded(readings.rows, size, values, y, S, SI, K)
+    else:
+        values, y, S, SI, K = values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()
     if shown.ndim == 2:
         x, y, values = x[:, None], y[:, None], values[:, None]
     try:
         timeline.swap(-1, (instant,))
         kf.x, kf.P, kf.x_post, kf.P_post = x.copy(), P.copy(), x.copy(), P.copy()
-        kf.z, kf.y, kf.S, kf.SI, kf.K = values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()
-        kf._report = time, size, correction
+        kf.z, kf.y, kf.S, kf.SI, kf.K, kf._report = values, y, S, SI, K, (time, size, correction)
         renew_likelihood(kf)
     except BaseException:
         if timeline.last is instant:
-            kf.__dict__.update(kf._published(instant, True))
-            kf.__dict__.update(update_attributes(correction._replace(SI=SI), size, shown.ndim == 2))
+            kf.__dict__.update(kf._published(instant, True), z=values, y=y, S=S, SI=SI, K=K)
             kf._report = time, size, correction
+            renew_likelihood(kf)
         raise
     return True

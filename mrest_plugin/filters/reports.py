@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,22 +23,34 @@ def update_attributes(correction: Correction, size: int, column: bool) -> dict[s
     likelihood = NEW_LIKELIHOOD
     if len(y) == size and readings.below is None:
         z, y, S, SI, K = readings.values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()
+    elif readings.below is None:
+        z, y, S, SI, K = padded(readings.rows, size, readings.values, y, S, SI, K)
     else:
-        rows, values = np.array(readings.rows), readings.values
-        K = np.zeros((len(K), size))
-        K[:, rows] = correction.K
-        if readings.below is not None:
-            likelihood = known_likelihood(_censored_log_likelihood(y, S, readings.below))
-            keep = ~readings.below
-            rows, values, y, S = rows[keep], values[keep], y[keep], S[np.ix_(keep, keep)]
-            SI = gaussian.inverse(S)
-        spread = gaussian.identity(size).take(rows, 1)
-        y, S, SI = spread.dot(y), spread.dot(S).dot(spread.T), spread.dot(SI).dot(spread.T)
-        z = np.full(size, np.nan)
-        z[rows] = values
+        likelihood = known_likelihood(_censored_log_likelihood(y, S, readings.below))
+        keep = np.flatnonzero(~readings.below)
+        numbers, S = readings.select(keep.tolist()), S[np.ix_(keep, keep)]
+        z, y, S, SI, _ = padded(
+            numbers.rows, size, numbers.values, y[keep], S, gaussian.inverse(S), K[:, keep]
+        )
+        K = K.dot(_placing(readings.rows, size)[0])
     if column:
         z, y = z[:, None], y[:, None]
     return {"z": z, "y": y, "S": S, "SI": SI, "K": K, **likelihood}
+
+
+def padded(
+    rows: tuple[int, ...], size: int, z: Array, y: Array, S: Array, SI: Array, K: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the attributes of some channels as those of all: NaN in `z`, and else zeros."""
+    wide, tall, gaps = _placing(rows, size)
+    S, SI = tall.dot(S).dot(wide), tall.dot(SI).dot(wide)
+    return tall.dot(z) + gaps, tall.dot(y), S, SI, K.dot(wide)
+
+
+@lru_cache(maxsize=256)
+def _placing(rows: tuple[int, ...], size: int) -> tuple[Array, Array, Array]:
+    wide = np.eye(size)[list(rows)]
+    return wide, wide.T.copy(), np.where(wide.any(axis=0), 0.0, np.nan)
 
 
 def blank_attributes(dim_x: int, size: int, column: bool) -> dict[str, Any]:

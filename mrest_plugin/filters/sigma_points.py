@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,7 @@ def sigma_points(scheme: Any, x: Array, P: Array, sqrt_fn: Any, time: float) -> 
         scale = n + scheme.kappa
         if kind is MerweScaledSigmaPoints:
             scale = (scheme.alpha**2 * scale - n) + n  # rounded as it is in the weights
-        offsets = square_root(scale * P).T
-        return np.concatenate((x[None], x + offsets, x - offsets))
+        return _signs(n).dot(square_root(scale * P).T) + x
     if root is cholesky:
         scheme = copy.copy(scheme)
         scheme.sqrt = _upper_root if sqrt_fn is cholesky else sqrt_fn
@@ -57,6 +57,11 @@ def deviations(
         return points - mean
     function = UserFunction(role, residual, time)
     return function.stacked([residual(point, mean.copy()) for point in points.copy()], len(mean))
+
+
+@lru_cache(maxsize=16)
+def _signs(n: int) -> Array:
+    return np.concatenate((np.zeros((1, n)), np.eye(n), -np.eye(n)))
 
 
 def _upper_root(P: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import lt
 from typing import Any
 
 import numpy as np
@@ -187,7 +188,9 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         own = overrides(self, "compute_process_sigmas", MultirateUnscentedKalmanFilter)
         settings = settings_of(self) if own else None
         UT = None if UT is unscented_transform else UT
-        return FunctionStep(length, continuous, Q, fx, frozen(fx_args), None, UT, settings)
+        return FunctionStep(
+            length, continuous, Q, fx, frozen(fx_args) if fx_args else {}, None, UT, settings
+        )
 
     def _points(self, belief: Any, time: float) -> Array:
         known = self._memo.get("points")  # predict draws them to show them, and update needs them
@@ -266,23 +269,23 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         if partial:
             z = predicted.copy()
             z[rows] = readings.values
-        y = deviations("residual_z", self.residual_z, z[None], predicted, time)[0]
+        if self.residual_z is np.subtract:
+            y = z - predicted
+        else:
+            y = deviations("residual_z", self.residual_z, z[None], predicted, time)[0]
         if partial:
             y, S, cross, dz = y[rows], S[np.ix_(rows, rows)], cross[:, rows], dz[:, rows]
 
         correction = weigh(readings, y, S, cross, None, self.inv)
         K = correction.K
         P = belief.P - K.dot(cross.T)
-        if any(
-            a < 1e-6 * b
-            for a, b in zip(P.diagonal().tolist(), belief.P.diagonal().tolist(), strict=True)
-        ):
+        if any(map(lt, P.diagonal().tolist(), (1e-6 * belief.P.diagonal()).tolist())):
             # The subtraction has cancelled. Joseph's form, written for points, is a sum of squares.
             rest = dx - dz.dot(K.T)
             P = (rest.T * self.Wc).dot(rest) + K.dot(widened(R, correction)).dot(K.T)
         self._memo["measured"] = time, measured
         x = self._moved(belief.x, correction.shift, time)
-        return Belief(x, gaussian.symmetric(P)), correction
+        return Belief(x, P), correction
 
     def _moved(self, x: Array, change: Array, time: float) -> Array:
         if self.state_add is np.add:

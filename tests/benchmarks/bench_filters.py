@@ -26,13 +26,17 @@ F, H = 0.9 * np.eye(6) + 0.04 * RNG.normal(size=(6, 6)), RNG.normal(size=(3, 6))
 ZS = RNG.normal(size=(4096, 3))
 
 
+def linear_fx(x, dt):
+    """For one point or for a row each, as are the next two."""
+    return x.dot(F.T)
+
+
 def fx(x, dt):
-    """For one point or for a row each, as is `hx`."""
-    return x @ F.T + 0.01 * dt * np.sin(x)
+    return x.dot(F.T) + 0.01 * dt * np.sin(x)
 
 
 def hx(x):
-    return x @ H.T
+    return x.dot(H.T)
 
 
 def linear(cls, transition=F, **options):
@@ -70,19 +74,24 @@ def steps():
     compare("EKF step", 2000, {"filterpy": host, "multirate": ours})
 
     points = MerweScaledSigmaPoints(6, 0.5, 2.0, 0.0)
-    unscented = UnscentedKalmanFilter, MultirateUnscentedKalmanFilter, (6, 3, 1.0, hx, fx, points)
-    start = np.zeros(6), np.eye(6), 3, 1.0, 150, hx, fx
-    ensemble = EnsembleKalmanFilter, MultirateEnsembleKalmanFilter, start
-    for case, rounds, (host, ours, arguments) in (
-        ("UKF step", 1500, unscented),
-        ("EnKF step, 150 members", 400, ensemble),
-    ):
-        contenders = {
-            "filterpy": stepping(host(*arguments)),
-            "multirate": stepping(ours(*arguments)),
-            "multirate, vectorized": stepping(ours(*arguments, vectorized=True)),
-        }
-        compare(case, rounds, contenders)
+    for model, step in (("linear fx", linear_fx), ("nonlinear fx", fx)):
+        arguments = 6, 3, 1.0, hx, step, points
+        classes = UnscentedKalmanFilter, MultirateUnscentedKalmanFilter
+        compare(f"UKF step, {model}", 1000, sampling(*classes, arguments, step, 13))
+        arguments = np.zeros(6), np.eye(6), 3, 1.0, 150, hx, step
+        classes = EnsembleKalmanFilter, MultirateEnsembleKalmanFilter
+        compare(f"EnKF step, 150 members, {model}", 250, sampling(*classes, arguments, step, 150))
+
+
+def sampling(host, ours, arguments, step, count):
+    """The last contender bounds the speed-up of a filter that calls them point by point."""
+    points = list(RNG.normal(size=(count, 6)))
+    return {
+        "filterpy": stepping(host(*arguments)),
+        "multirate": stepping(ours(*arguments)),
+        "multirate, vectorized": stepping(ours(*arguments, vectorized=True)),
+        "fx and hx alone, point by point": lambda k: [hx(step(x, 1.0)) for x in points],
+    }
 
 
 def after(count, **options):

@@ -70,7 +70,9 @@ def test_draws_depend_on_their_key_alone_and_are_independent():
     keys = [(1, 0, 0, 0), (2, 0, 0, 0), (1, 1, 0, 0), (1, 0, 1, 0), (1, 0, 0, 1), (1, -1, -1, 0)]
     samples = [draws.standard_normal(*key[:3], 10_000, key[3]) for key in keys]
     assert np.abs(np.cov(samples) - np.eye(len(keys))).max() < 0.05
-    assert ([samples[3], samples[0]] == draws.channel_normals(1, 0, (1, 0), 10_000).T).all()
+    together = draws.channel_normals(1, 0, (0, 1, 2), 10_000)
+    assert (draws.channel_normals(1, 0, (1,), 10_000)[:, 0] == together[:, 1]).all()
+    assert np.abs(np.cov(together.T) - np.eye(3)).max() < 0.05
 
 
 def test_discretisation_of_an_ordinary_and_a_stiff_model():

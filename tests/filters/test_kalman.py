@@ -187,7 +187,7 @@ def test_the_quick_path_gives_the_engines_bits(column):
                 kf.F *= 0.9
                 kf.alpha = 1.01
             kf.predict(u)
-            kf.update(z if k % 2 else z.tolist())
+            kf.update([z, z.tolist(), {1: z[1]}][k % 3])
             if k == 400:
                 kf.update({0: 3.0}, t=395)
         settled |= quick._memo["routine"].cycle.found
