@@ -95,7 +95,9 @@ def print_tables(study: Any) -> None:
         own = "".join(f"{mean:7.1f} +-{error:4.1f}" for mean, error in cells)
         print(f"{name:<34}{own}  {''.join(f'{value:4d}' for value in paper)}")
 
-    print("Change of the mean over the species, run by run:")
+    print("The extents rows are the paper's Table III and the moles rows its Table IV.")
+    print("The raw and unconstrained rows are in both.")
+    print("\nChange of the mean over the species, run by run:")
     for name, (variant, _) in list(ROWS.items())[1:]:
         baseline = list(ROWS)[int(variant.slow and variant.constrained_in is not None)]
         change = 100 * study.difference(name, baseline).loc["mean"]
@@ -134,8 +136,9 @@ def plot(study: Any, run: Run, prior: str, output: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=50, help="paired runs (default 50)")
-    parser.add_argument("--quick", action="store_true", help="two runs only")
+    parser.add_argument("--runs", type=int, default=20, help="paired runs (default 20)")
+    parser.add_argument("--quick", dest="runs", action="store_const", const=2, help="2 runs")
+    parser.add_argument("--full", dest="runs", action="store_const", const=50, help="50 runs")
     parser.add_argument("--prior", choices=["filtered", "smoothed"], default="filtered")
     parser.add_argument(
         "--process-noise", action="store_true", help="let the plant break the constraints"
@@ -144,7 +147,7 @@ def main() -> None:
     parser.add_argument("--output", default="fermentation_extents.png")
     options = parser.parse_args()
 
-    runs = 2 if options.quick else options.runs
+    runs = options.runs
     simulate = partial(plant.simulate, plant.STEPS, process_noise=options.process_noise)
     variants = {name: row[0]._replace(prior=options.prior) for name, row in ROWS.items()}
     scorers = {name: partial(score, variant) for name, variant in {"raw": None, **variants}.items()}

@@ -25,7 +25,7 @@ from .window_records import Sample, Samples, SampleSensor, WindowStep
 class SampleMarkingFilter(WindowFilter):
     """A window filter that keeps the states at which samples were drawn."""
 
-    _samples = Samples()
+    _samples: Samples
 
     def mark_sample(self, channels: str | int | Sequence[str | int]) -> float:
         """Note that a sample is drawn now, and return its time.
@@ -50,7 +50,7 @@ class SampleMarkingFilter(WindowFilter):
         now, samples = timeline.last, self._outstanding(timeline)
         if samples and samples[-1].time == now.time:
             rows.update(samples.pop().awaited)
-        self._samples = Samples((*samples, Sample(now.time, now.sensor, tuple(sorted(rows)))))
+        self._samples = Samples.of([*samples, Sample(now.time, now.sensor, tuple(sorted(rows)))])
         return now.time
 
     def cancel_sample(self, t: float) -> None:
@@ -68,19 +68,19 @@ class SampleMarkingFilter(WindowFilter):
                 f"t must be the time of an outstanding sample, one of "
                 f"{[sample.time for sample in samples]}, got {t!r}"
             )
-        self._samples = Samples(tuple(sample for sample in samples if sample is not cancelled))
+        self._samples = Samples.of(sample for sample in samples if sample is not cancelled)
 
     @property
     def samples(self) -> dict[float, tuple[str, ...]]:
         """The outstanding samples by time, each with the channels that are still to come."""
-        samples = self._outstanding(self._history()) if self._samples.outstanding else []
+        samples = self._outstanding(self._history()) if self._samples.by_time else []
         return {s.time: tuple(self.channels[row] for row in s.awaited) for s in samples}
 
     def _outstanding(self, timeline: Timeline[Instant]) -> list[Sample]:
         """Return the marks, without those that a new history or on-time readings have ended."""
         now, samples = timeline.last, []
         held = {slot.time for slot in now.posterior.slots}
-        for sample in self._samples.outstanding:
+        for sample in self._samples.by_time.values():
             if sample.time == now.time:
                 sample = self._struck(sample._replace(sensor=now.sensor), now.calls)
             if sample.awaited and sample.time in held:
@@ -110,13 +110,14 @@ class SampleMarkingFilter(WindowFilter):
         return min(near, key=lambda sample: abs(sample.time - t), default=None)
 
     def _predict(self, step: Any, update: tuple[Any, Any, Any] | None = None) -> None:
-        if self._samples.outstanding:
-            self._samples = Samples(tuple(self._outstanding(self._history())))
-        marked = tuple(sample.time for sample in self._samples.outstanding)
-        super()._predict(WindowStep(step, marked), update)
+        if not step.dt and step.continuous is None:  # states are told apart by their times
+            raise InputError("dt must be greater than 0 without set_continuous, got 0")
+        if self._samples.by_time:
+            self._samples = Samples.of(self._outstanding(self._history()))
+        super()._predict(WindowStep(step, tuple(self._samples.by_time)), update)
 
     def _update(self, z: Any, R: Any, t: Any, options: Any = None) -> None:
-        if t is None or not self._samples.outstanding:
+        if t is None or not self._samples.by_time:
             return super()._update(z, R, t, options)
         timeline = self._history()
         now, samples = timeline.last, self._outstanding(timeline)
@@ -128,7 +129,7 @@ class SampleMarkingFilter(WindowFilter):
         instant = instant._replace(sensor=now.sensor)
         new_calls = instant.calls[len(now.calls) :]
         samples = [self._struck(s, new_calls) if s is sample else s for s in samples]
-        attributes.update(self._published(instant, True), _samples=Samples(tuple(samples)))
+        attributes.update(self._published(instant, True), _samples=Samples.of(samples))
         return self._commit(timeline, -1, [instant], attributes, (sample.time, *report[1:]))
 
     def _call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:

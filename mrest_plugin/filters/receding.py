@@ -14,6 +14,19 @@ from .marked_samples import SampleMarkingFilter
 from .window_records import WINDOW_RECORDS, Samples, Window
 
 
+class _Growing:
+    """A read-only attribute whose shape changes. filterpy's Saver would try to stack a property."""
+
+    def __init__(self, read: Callable[[Any], Array]) -> None:
+        self._read, self.__doc__ = read, read.__doc__
+
+    def __get__(self, kf: Any, owner: type | None = None) -> Any:
+        return self if kf is None else self._read(kf)
+
+    def __set__(self, kf: Any, value: Any) -> None:
+        raise AttributeError(f"{self._read.__name__} is read-only; write to x or P instead")
+
+
 class RecedingHorizonKalmanFilter(SampleMarkingFilter):
     """A multirate extended Kalman filter that estimates a window of states within constraints.
 
@@ -85,7 +98,7 @@ class RecedingHorizonKalmanFilter(SampleMarkingFilter):
         check_choice("prior", prior, ("filtered", "smoothed"))
         self._window, self._prior = as_count("window", window, minimum=1), prior
         self._constraints = WindowConstraints(constraints, self.dim_x, self._window)
-        self._samples = Samples()
+        self._samples = Samples({})
 
     @classmethod
     def from_model(
@@ -117,17 +130,17 @@ class RecedingHorizonKalmanFilter(SampleMarkingFilter):
         """The constraints, as they were given."""
         return self._constraints.given
 
-    @property
+    @_Growing
     def x_window(self) -> Array:
         """The window's constrained states, one a row, oldest first."""
         return self._history().last.posterior.estimates[-self._window :].copy()
 
-    @property
+    @_Growing
     def t_window(self) -> Array:
         """The times of the rows of `x_window`."""
         return np.array(self._times(self._history().last.posterior))
 
-    @property
+    @_Growing
     def P_window(self) -> Array:
         """The joint covariance of ``x_window.ravel()``, without the constraints."""
         size = self._window * self.dim_x

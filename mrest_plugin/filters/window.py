@@ -1,24 +1,33 @@
 """The mathematics of the receding-horizon filter: a Gaussian over several states at once.
 
-Steps and readings act on the joint mean and covariance as they would without constraints, but are
-linearised at the constrained estimates. Those are the solution of a quadratic programme after each.
+Readings act on the joint mean and covariance as they would without constraints. The estimates are
+the solution of a quadratic programme on those. The constraints reach later windows through the
+anchor, which is the constrained belief in the state just before the window: the window is
+predicted from it, and its readings are fused again.
+
+The filtered prior spares what it can. While no constraint has been active, the window just moves on
+by one state, as the extended Kalman filter does. And the model is linearised again, along the
+anchor's open-loop prediction, only after a bound or an equality has been active: an estimate at
+the edge of the feasible region is the sign that the earlier linearisations were poor.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..core import gaussian
 from ..core.checks import Array
-from ..core.readings import merge
+from ..core.errors import SolverError
 from ..models.window_constraints import Outcome, Rule, WindowConstraints
+from . import window_readings
 from .extended import MultirateExtendedKalmanFilter
 from .fusion import linear_update
 from .records import Call, Correction, Instant
-from .window_records import Observation, SampleSensor, Slot, Window, WindowStep
+from .window_records import Anchor, Observation, SampleSensor, Slot, Window, WindowStep
 
 
 class WindowFilter(MultirateExtendedKalmanFilter):
@@ -29,180 +38,203 @@ class WindowFilter(MultirateExtendedKalmanFilter):
     _constraints: WindowConstraints
 
     def _first_belief(self, x: Array, P: Array, time: float) -> Any:
-        belief = Window(x, P, None, (Slot(time, None, x),), x, P, x[None], np.zeros(len(x)))
+        belief = Window(x, P, None, (Slot(time, None, None, x),), x, P, x[None], np.zeros(len(x)))
         return self._constrained(belief)._replace(x=x)  # `x` must stay what the user wrote
 
     def _part(self, step: Any, dt: float) -> Any:
         return step._replace(inner=super()._part(step.inner, dt))
 
     def _slope(self, belief: Any, instant: Instant) -> Array:
-        return instant.prior.F
+        return instant.prior.slots[-1].linear[2]
 
     def _published(self, instant: Instant, updated: bool) -> dict[str, Any]:
         step = instant.step and instant.step.inner
         return super()._published(instant._replace(step=step), updated)
 
     def _entries(self, places: Sequence[int]) -> Array:
-        """Return where the states at `places` lie in the joint mean."""
+        """Return where the states at `places` lie in a joint mean."""
         size = self.dim_x
         return np.array([place * size + i for place in places for i in range(size)], dtype=int)
 
     def _in_mean(self, place: int) -> slice:
         return slice(place * self.dim_x, (place + 1) * self.dim_x)
 
+    def _marginal(self, mean: Array, P: Array, places: Sequence[int]) -> tuple[Array, Array]:
+        if places[-1] - places[0] == len(places) - 1:
+            run = slice(places[0] * self.dim_x, (places[-1] + 1) * self.dim_x)
+            return mean[run], P[run, run]
+        entries = self._entries(places)
+        return mean[entries], P.take(entries, 0).take(entries, 1)
+
     # Prediction.
 
     def _advance(self, belief: Any, step: WindowStep, time: float) -> Any:
-        slots, size = belief.slots, self.dim_x
-        oldest = len(slots) - self._window  # the place of the state that now leaves the window
-        if self._prior == "smoothed" and oldest >= 0:
-            mean, covariance, F, x_next = self._predicted_again(belief, oldest, step, time)
+        slots, size, smoothed = belief.slots, self.dim_x, self._prior == "smoothed"
+        live = self._memo.get("live")  # the first linearisation would use it up
+        if self._constraints.given or smoothed:
+            marked = [i for i, slot in enumerate(slots[:-1]) if slot.time in step.marked]
+            filtered = self._anchor(belief, [*marked, len(slots) - 1])
+            slots = (*slots[:-1], slots[-1]._replace(filtered=filtered))
+        leaving = len(slots) - self._window  # negative while the window grows
+        first = max(leaving, 0)
+        retained = [i for i, slot in enumerate(slots) if i > leaving or slot.time in step.marked]
+
+        anchors = [slot.filtered for slot in slots[first:] if slot.filtered]
+        if smoothed or any(anchor.pull is not None for anchor in anchors):
+            anchor = anchors[0]
+            if smoothed and leaving >= 0:
+                anchor = self._anchor(belief, range(leaving + 1))
+            # What `project` did to the states is no part of the stored linearisations.
+            afresh = smoothed or self.project is not None or any(a.at_limit for a in anchors)
+            mean, P, times, point = self._from_anchor(
+                anchor, slots[first + 1 :], leaving < 0, afresh
+            )
+            places = [*(times.index(slots[i].time) for i in retained), len(times)]
         else:
+            mean, P, afresh = belief.mean, belief.covariance, False
+            places = [*retained, len(slots)]
+        if not afresh:
             point = belief.estimates[-1]
-            x_next, F, Q = self._linearised_step(point, belief.P, step.inner, time)
-            expected = x_next + F.dot(belief.mean[-size:] - point)
-            mean, covariance = _appended(belief.mean, belief.covariance, expected, F, Q)
+
+        self._memo["live"] = live
+        x, F, Q = self._linearised_step(point, P[-size:, -size:], step.inner, time)
         self._memo["F of"] = step.inner, F
         if "written" in self._memo and self._memo["written"][0] is step.inner:
             self._keep_written(step, self._memo["written"][1])
+        newest = Slot(time, step.inner, (point, x, F, Q), x)
+        mean, P = self._marginal(*_appended(mean, P, *newest.linear), places)
+        slots = (*[slots[i] for i in retained], newest)
+        estimates = np.concatenate((belief.estimates.take(retained, 0), x[None]))
+        joint = slots, mean, P, estimates, np.zeros(len(mean))
+        return self._constrained(Window(x, belief.P, belief.x, *joint, tuple(retained)))
 
-        retained = [i for i, slot in enumerate(slots) if i > oldest or slot.time in step.marked]
-        if len(retained) < len(slots):
-            entries = self._entries([*retained, len(slots)])
-            mean, covariance = mean[entries], covariance.take(entries, 0).take(entries, 1)
-        slots = (*(slots[i] for i in retained), Slot(time, step.inner, x_next))
-        estimates = np.concatenate((belief.estimates.take(retained, 0), x_next[None]))
-        joint = slots, mean, covariance, estimates, np.zeros(len(mean))
-        return self._constrained(Window(x_next, belief.P, belief.x, *joint, F, tuple(retained)))
+    def _anchor(self, belief: Window, places: Sequence[int]) -> Anchor:
+        """Return the belief in the states at `places`."""
+        pull = None
+        if belief.outcome.active:
+            pull = belief.estimates.ravel() - belief.mean
+            if (start := len(pull) - self._window * self.dim_x) > 0:
+                # The marked states before the window move with it, as far as they are correlated.
+                P = belief.covariance
+                pull[:start] = P[:start, start:].dot(
+                    gaussian.solve(P[start:, start:], pull[start:])
+                )
+            pull = pull[self._entries(places)]
+        times = tuple(belief.slots[place].time for place in places)
+        mean, P = self._marginal(belief.mean, belief.covariance, places)
+        return Anchor(times, mean, P, pull, belief.outcome.at_limit)
 
-    def _predicted_again(
-        self, belief: Window, oldest: int, step: WindowStep, time: float
-    ) -> tuple[Array, Array, Array, Array]:
-        """Run open loop from the smoothed state at `oldest`, and fuse the later readings anew."""
-        size, (start, stop) = self.dim_x, (oldest * self.dim_x, (oldest + 1) * self.dim_x)
-        mean, covariance = belief.mean[:stop].copy(), belief.covariance[:stop, :stop]
-        if oldest:  # the constraints have moved the marked states too
-            moved = belief.estimates[oldest:].ravel() - belief.mean[start:]
-            spread = belief.covariance[start:, start:]
-            mean[:start] += belief.covariance[:start, start:].dot(gaussian.solve(spread, moved))
-        mean[start:] = x = belief.estimates[oldest]
+    def _from_anchor(
+        self, anchor: Anchor, later: Sequence[Slot], growing: bool, afresh: bool
+    ) -> tuple[Array, Array, list[float], Array]:
+        """Return the joint moments of the anchor and the `later` slots, given their readings.
 
-        later, live = belief.slots[oldest + 1 :], self._memo.get("live")
-        for then, taken in [*((slot.time, slot.step) for slot in later), (time, step.inner)]:
-            self._memo["live"] = live  # each linearisation uses it up, and the new step comes last
-            x, F, Q = self._linearised_step(x, covariance[-size:, -size:], taken, then)
-            if self.project is not None:
-                x = self._project(x, then)
-            mean, covariance = _appended(mean, covariance, x, F, Q)
-        open_loop = mean
-        for place, slot in enumerate(later, start=oldest + 1):
-            own = self._in_mean(place)
-            for call, extra in slot.observations:
-                point = open_loop[own]
-                y, H, R = self._linearised_readings(point, covariance[own, own], call, slot.time)
-                y = y - H.dot(mean[own] - point)
-                if extra is not None:
-                    added = extra.take(call.readings.rows)
-                    used = np.isfinite(added)
-                    y, H, R = y[used], H[used], (R + np.diag(added))[np.ix_(used, used)]
-                H = _widened(H, own, len(mean))
-                mean, covariance, _, _ = gaussian.update(mean, covariance, y, H, R)
-        return mean, covariance, F, x
+        Also their times and, if the model is linearised `afresh`, the last open-loop state. While
+        the window is `growing` it covers the anchor's state, which is then constrained anew.
+        """
+        size, P, times = self.dim_x, anchor.covariance, list(anchor.times)
+        constrained = anchor.mean if anchor.pull is None else anchor.mean + anchor.pull
+        mean = anchor.mean if growing else constrained
+        point, points = self._constraints.clipped(constrained[-size:]), {}
+        # A smoothed anchor has seen every reading of its own states, whenever it arrived.
+        seen = anchor.times[-1] if self._prior == "smoothed" and not growing else -np.inf
+        for slot in later:
+            linear = slot.linear
+            if afresh:
+                x, F, Q = self._linearised_step(point, P[-size:, -size:], slot.step, slot.time)
+                x = x if self.project is None else self._project(x, slot.time)
+                linear = point, x, F, Q
+                points[slot.time] = point = self._constraints.clipped(x)
+            mean, P = _appended(mean, P, *linear)
+            times.append(slot.time)
+            # This equals one joint update, but an unstable model's covariance has no time to grow.
+            for observation in slot.arrivals:
+                if observation.time <= seen:
+                    continue
+                own = self._in_mean(times.index(observation.time))
+                at, linear = observation.point, observation.linear
+                if observation.time in points:
+                    at, linear = points[observation.time], None
+                y, H, R = linear or self._linearised(observation, at, P[own, own])
+                mean, P, _, _ = gaussian.update(mean, P, *_on_joint(y, H, at, mean, own), R)
+        return mean, P, times, point
 
     # Readings.
 
+    def _linearised(
+        self, observation: Observation, x: Array, P: Array, origin: Array | None = None
+    ) -> window_readings.Linearised:
+        return window_readings.linearised(
+            lambda call: self._linearised_readings(x, P, call, observation.time, origin),
+            observation,
+        )
+
     def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
-        place, partner, origin = len(belief.slots) - 1, None, belief.origin
+        slots, earlier, origin = list(belief.slots), None, belief.origin
+        place = newest = len(slots) - 1
         if isinstance(call.sensor, SampleSensor):
             time, sensor, follows = call.sensor
             call, origin = call._replace(sensor=sensor, follows=follows), None
-            place = [slot.time for slot in belief.slots].index(time)
-            partner = self._partner(belief.slots[place], call)
-        slot, point, own = belief.slots[place], belief.estimates[place], self._in_mean(place)
-        P = belief.covariance[own, own]
-        if partner is None:
-            y, H, R = self._linearised_readings(point, P, call, time, origin)
-        else:
-            y, H, R = self._given(slot.observations[partner], point, P, call, time)
-        mean, covariance, made = linear_update(
-            belief.mean,
-            belief.covariance,
-            call.readings,
-            y - H.dot(belief.mean[own] - point),
-            _widened(H, own, len(belief.mean)),
-            R,
+            place = [slot.time for slot in slots].index(time)
+            earlier = window_readings.partner(slots[place], call, self._alike)
+        point, own = belief.estimates[place], self._in_mean(place)
+        observation = Observation(time, call, point, earlier)
+        y, H, R = self._linearised(observation, point, belief.covariance[own, own], origin)
+        observation = Observation(time, call, point, earlier, None, (y, H, R))
+        residual, wide = _on_joint(y, H, point, belief.mean, own)
+        mean, P, made = linear_update(
+            belief.mean, belief.covariance, call.readings, residual, wide, R
         )
-        slot = slot._replace(observations=_recorded(slot.observations, partner, call, made))
+
+        observation = window_readings.as_fused(observation, made)
+        slots[place] = slot = window_readings.with_layer(slots[place], observation)
         if self._constraints.inferring:
-            slot = _measured(slot, made, y - H.dot(slot.measured - point), H, R)
-        slots = (*belief.slots[:place], slot, *belief.slots[place + 1 :])
-        belief = belief._replace(
-            slots=slots, mean=mean, covariance=covariance, shift=belief.shift + made.shift
-        )
-        newest = slice(-self.dim_x, None)
-        made = made._replace(
-            K=made.K[newest].copy(),
-            shift=made.shift[newest].copy(),
-            cross=made.cross[newest].copy(),
-            H=H if place == len(slots) - 1 else None,
-        )
-        return self._constrained(belief), made
-
-    def _partner(self, slot: Slot, call: Call) -> int | None:
-        """Return which earlier readings a result would have joined, had it been on time."""
-        for i, (earlier, _) in enumerate(slot.observations):
-            if (
-                not (call.follows or earlier.follows)
-                and set(earlier.readings.rows).isdisjoint(call.readings.rows)
-                and self._alike(earlier.sensor, call.sensor)
-            ):
-                return i
-        return None
-
-    def _given(
-        self, earlier: Observation, point: Array, P: Array, call: Call, time: float
-    ) -> tuple[Array, Array, Array]:
-        """Linearise readings, less the part of their noise that `earlier` ones have revealed."""
-        both = merge([earlier.call.readings, call.readings])
-        y, H, R = self._linearised_readings(point, P, call._replace(readings=both), time)
-        added = np.zeros(len(y)) if earlier.extra is None else earlier.extra.take(both.rows)
-        new = np.array([row in call.readings.rows for row in both.rows])
-        old = ~new & np.isfinite(added)
-        shared = R[new][:, old]
-        weights = gaussian.gain(shared, R[old][:, old] + np.diag(added[old]))
-        return (
-            y[new] - weights.dot(y[old]),
-            H[new] - weights.dot(H[old]),
-            R[new][:, new] - weights.dot(shared.T),
+            residual = y - H.dot(slot.measured - point)
+            slots[place] = window_readings.with_measurement(slot, made, residual, H, R)
+            if place < newest:
+                slots[place + 1] = slots[place + 1]._replace(trends=None)
+        slots[-1] = slots[-1]._replace(arrivals=(*slots[-1].arrivals, observation))
+        shift = belief.shift + made.shift
+        belief = belief._replace(slots=tuple(slots), mean=mean, covariance=P, shift=shift)
+        now = self._in_mean(newest)
+        return self._constrained(belief), made._replace(
+            K=made.K[now].copy(),
+            shift=made.shift[now].copy(),
+            cross=made.cross[now].copy(),
+            H=H if place == newest else None,
         )
 
     # Constraints.
 
     def _constrained(self, belief: Window) -> Window:
         """Return the belief with `estimates`, `x` and `P` brought up to date."""
-        slots = belief.slots[-self._window :]
+        slots, start = list(belief.slots), max(len(belief.slots) - self._window, 0)
         shapes: tuple[Rule, ...] = ()
         if self._constraints.inferring and len(slots) > 1:
-            measured = np.array([slot.measured for slot in slots])
-            arguments = [getattr(slot.step, "kwargs", {}) for slot in slots[1:]]
-            with np.errstate(invalid="ignore", over="ignore"):
-                shapes = self._constraints.infer(measured, arguments)
-        estimates, outcome = self._solved(slots, belief.mean, belief.covariance, shapes)
-        if len(slots) < len(belief.slots):
-            estimates = np.concatenate((belief.estimates[: -len(slots)], estimates))
+            trends = []
+            for i in range(start + 1, len(slots)):
+                if (trend := slots[i].trends) is None:
+                    ends = np.array([slots[i - 1].measured, slots[i].measured])
+                    trend = self._constraints.trends(ends, getattr(slots[i].step, "kwargs", {}))
+                    slots[i] = slots[i]._replace(trends=trend)
+                trends.append(trend)
+            shapes = self._constraints.infer(trends)
+        estimates, outcome = self._solved(slots[start:], belief.mean, belief.covariance, shapes)
+        if start:
+            estimates = np.concatenate((belief.estimates[:start], estimates))
         P = belief.covariance[-self.dim_x :, -self.dim_x :].copy()
-        return belief._replace(x=estimates[-1], P=P, estimates=estimates, outcome=outcome)
+        return belief._replace(
+            x=estimates[-1], P=P, slots=tuple(slots), estimates=estimates, outcome=outcome
+        )
 
     def _solved(
-        self, slots: Sequence[Slot], mean: Array, covariance: Array, shapes: tuple[Rule, ...]
+        self, slots: Sequence[Slot], mean: Array, P: Array, shapes: tuple[Rule, ...]
     ) -> tuple[Array, Outcome]:
         own = slice(-len(slots) * self.dim_x, None)
         if not self._constraints.given:
             return mean[own].reshape(len(slots), -1), Outcome()
         steps = tuple(slot.step.dt for slot in slots[1:])
-        return self._constraints.solve(
-            mean[own], covariance[own, own], steps, shapes, slots[-1].time
-        )
+        return self._constraints.solve(mean[own], P[own, own], steps, shapes, slots[-1].time)
 
     def _projected(self, belief: Any, time: float) -> Any:
         x = self._project(belief.x, time)
@@ -220,77 +252,54 @@ class WindowFilter(MultirateExtendedKalmanFilter):
         later = None
         for instant in reversed(instants):
             belief = instant.posterior
-            if later is None or self._prior == "smoothed":
-                change, covariance = np.zeros(len(belief.mean)), belief.covariance
+            if later is None:
+                change, P = np.zeros(len(belief.mean)), belief.covariance
             else:
-                cross = np.hstack(
-                    [
-                        belief.covariance[:, self._entries(later.prior.retained)],
-                        belief.covariance[:, -self.dim_x :].dot(later.prior.F.T),
-                    ]
-                )
-                shift = change + later.posterior.shift
-                change, covariance = gaussian.smooth_step(
-                    belief.covariance, cross, later.prior.covariance, shift, covariance
-                )
+                change, P = self._step_back(belief, later, change, P)
             later, slots = instant, belief.slots[-self._window :]
             if slots[0].time in results:
                 continue
-            states, _ = self._solved(
-                slots, belief.mean + change, covariance, belief.outcome.inferred
-            )
+            states = belief.estimates[-self._window :]
+            with suppress(SolverError):  # a nonlinear model without noise may leave no room
+                states, _ = self._solved(slots, belief.mean + change, P, belief.outcome.inferred)
             for place, slot in enumerate(slots):
-                own = self._in_mean(len(belief.slots) - len(slots) + place)
-                x = states[place]
-                if self.project is not None and not self._constraints.given:
-                    x = self._project(x, slot.time)
-                results.setdefault(slot.time, (x, covariance[own, own]))
+                x, own = states[place], self._in_mean(len(belief.slots) - len(slots) + place)
+                if self.project is not None:
+                    x = self._constraints.clipped(self._project(x, slot.time))
+                results.setdefault(slot.time, (x, P[own, own]))
         return [results[instant.time] for instant in reversed(instants)]
 
+    def _step_back(
+        self, belief: Window, later: Instant, change: Array, smoothed: Array
+    ) -> tuple[Array, Array]:
+        """From the next belief's change of mean and smoothed covariance, return this one's."""
+        P, shared = belief.covariance, self._entries(later.prior.retained)
+        if self._window == 1:  # the two have only marked states in common, so go through the step
+            cross = np.hstack([P[:, shared], P[:, -self.dim_x :].dot(self._slope(belief, later).T)])
+            shift = change + later.posterior.shift
+            return gaussian.smooth_step(P, cross, later.prior.covariance, shift, smoothed)
+        common = slice(len(shared))
+        shift = (later.posterior.mean + change)[common] - belief.mean[shared]
+        return gaussian.smooth_step(
+            P, P[:, shared], P[np.ix_(shared, shared)], shift, smoothed[common, common]
+        )
 
-def _appended(mean: Array, P: Array, expected: Array, F: Array, Q: Array) -> tuple[Array, Array]:
-    """Return the joint moments with one more state, which is F times the last one plus noise."""
-    old, size = len(mean), len(expected)
+
+def _appended(
+    mean: Array, P: Array, point: Array, x: Array, F: Array, Q: Array
+) -> tuple[Array, Array]:
+    """Return the joint moments with one more state: x + F (the last state - point) + noise."""
+    old, size = len(mean), len(x)
     joint = np.empty((old + size, old + size))
     joint[:old, :old] = P
     joint[old:, :old] = cross = F.dot(P[-size:])
     joint[:old, old:] = cross.T
-    joint[old:, old:] = gaussian.symmetric(cross[:, -size:].dot(F.T)) + Q
-    return np.concatenate((mean, expected)), joint
+    joint[old:, old:] = cross[:, -size:].dot(F.T) + Q
+    return np.concatenate((mean, x + F.dot(mean[-size:] - point))), joint
 
 
-def _widened(H: Array, columns: slice, size: int) -> Array:
-    wide = np.zeros((len(H), size))
-    wide[:, columns] = H
-    return wide
-
-
-def _recorded(
-    observations: tuple[Observation, ...], partner: int | None, call: Call, made: Correction
-) -> tuple[Observation, ...]:
-    """Return a state's observations with the readings that `made` has just fused."""
-    readings, extra = call.readings, None
-    if made.stand_in is not None:
-        # The gain has zero columns for what the gate refused, and for limits that say nothing.
-        used, extra = made.K.any(axis=0), np.zeros(call.size)
-        extra[list(readings.rows)] = np.where(used, made.extra, np.inf)  # type: ignore[arg-type]
-        values = readings.values + np.where(used, made.stand_in - made.y, 0.0)
-        call = call._replace(readings=readings._replace(values=values, below=None))
-    if partner is None:
-        return (*observations, Observation(call, extra))
-    earlier, earlier_extra = observations[partner]
-    if earlier_extra is not None:
-        extra = earlier_extra if extra is None else extra + earlier_extra
-    call = call._replace(readings=merge([earlier.readings, call.readings]))
-    return (*observations[:partner], Observation(call, extra), *observations[partner + 1 :])
-
-
-def _measured(slot: Slot, made: Correction, y: Array, H: Array, R: Array) -> Slot:
-    """Return the slot with its least-squares state moved by readings whose residual there is y."""
-    if made.stand_in is not None:
-        numbers = made.K.any(axis=0) & ~made.readings.censored()
-        y, H, R = y[numbers], H[numbers], R[np.ix_(numbers, numbers)]
-    weighted = gaussian.solve(R, H).T
-    information = weighted.dot(H) + (0.0 if slot.information is None else slot.information)
-    measured = slot.measured + gaussian.solve(information, weighted.dot(y))
-    return slot._replace(measured=measured, information=information)
+def _on_joint(y: Array, H: Array, point: Array, mean: Array, own: slice) -> tuple[Array, Array]:
+    """Carry a residual and a Jacobian at one state's `point` over to the joint `mean`."""
+    wide = np.zeros((len(H), len(mean)))
+    wide[:, own] = H
+    return y - H.dot(mean[own] - point), wide

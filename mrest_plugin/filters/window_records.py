@@ -5,6 +5,7 @@ The names and the order of the fields are part of the checkpoint format.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ..core.checks import Array
@@ -15,8 +16,22 @@ from .records import RECORDS, Call
 class Observation(NamedTuple):
     """Readings as they were fused: censored ones have their ordinary stand-ins' values."""
 
+    time: float  # of the state that they measure
     call: Call
-    extra: Array | None  # variance to add, by channel; infinite for a reading that was left out
+    point: Array  # where they were linearised
+    earlier: Any = None  # the Observation of that time whose noise theirs may be correlated with
+    extra: Array | None = None  # variance to add, by channel; infinite for a reading left out
+    linear: tuple[Array, Array, Array] | None = None  # y, H and R at `point`, if they are known
+
+
+class Anchor(NamedTuple):
+    """A belief in some marked states and one more, from which a window can be predicted."""
+
+    times: tuple[float, ...]
+    mean: Array
+    covariance: Array
+    pull: Array | None  # what the constraints add to the mean; None if none was active
+    at_limit: bool  # a bound or an equality was active
 
 
 class Slot(NamedTuple):
@@ -24,9 +39,13 @@ class Slot(NamedTuple):
 
     time: float
     step: Any  # the one that led to it
+    linear: Any  # that step as first linearised: at which state, the next state, F and Q
     measured: Array  # the state as its own readings give it, and as predicted where they are silent
     information: Array | None = None  # what those readings say of it
-    observations: tuple[Observation, ...] = ()
+    layers: tuple[Observation, ...] = ()  # its readings, joined as if all had been on time
+    arrivals: tuple[Observation, ...] = ()  # what was fused while it was the newest
+    filtered: Anchor | None = None  # the belief in it when the next step was taken
+    trends: tuple[Any, ...] | None = None  # over the step to it; None until they are worked out
 
 
 class Window(NamedTuple):
@@ -40,7 +59,6 @@ class Window(NamedTuple):
     covariance: Array
     estimates: Array  # a row a state: constrained, or as it was when it left the window
     shift: Array  # how far readings have moved `mean` since the step
-    F: Array | None = None  # the step's Jacobian
     retained: tuple[int, ...] = ()  # the places that the older states had before the step
     outcome: Outcome = Outcome()
 
@@ -73,9 +91,13 @@ class Sample(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The marked samples, oldest first."""
+    """The marked samples, oldest first. A dict, because filterpy's Saver can stack those."""
 
-    outstanding: tuple[Sample, ...] = ()
+    by_time: dict[float, Sample]
+
+    @classmethod
+    def of(cls, samples: Iterable[Sample]) -> Samples:
+        return cls({sample.time: sample for sample in samples})
 
 
 class SampleSensor(NamedTuple):
@@ -88,6 +110,7 @@ class SampleSensor(NamedTuple):
 
 WINDOW_RECORDS: tuple[type, ...] = (
     *RECORDS,
+    Anchor,
     Observation,
     Outcome,
     Sample,

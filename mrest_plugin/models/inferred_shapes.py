@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -17,6 +18,10 @@ from .symbolic import as_expression
 
 Derivatives = Callable[[Array, Mapping[str, Any]], Array]
 """From states, one a row, and a step's arguments to the rows (dx/dt, d2x/dt2)."""
+
+Trend = tuple[int, int, float, float]
+"""Over one step: the sign of the slope and that of the curvature, each 0 if it is within its
+tolerance or changes, and then the slope at the step's start and at its end."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,30 +78,28 @@ class InferredShapes(Constraint):
         return _OfContinuousModel(model) if model.continuous else _OfDiscreteModel(model)
 
 
-def infer(
-    derivatives: Derivatives,
-    weights: Array,
-    tolerances: tuple[Array, Array],
-    measured: Array,
-    arguments: Sequence[Mapping[str, Any]],
-) -> list[tuple[int, int, int]]:
-    """Return (quantity, order, sign) of each shape, from states and the steps between them."""
-    ends = np.array([derivatives(measured[i : i + 2], held) for i, held in enumerate(arguments)])
-    values = ends.reshape(len(ends), 2, 2, -1) @ weights.T  # by step, end, order and quantity
-    lowest, highest = values.min(axis=(0, 1)).tolist(), values.max(axis=(0, 1)).tolist()
+def trend_of(values: Sequence[float], slope: float, curvature: float) -> Trend:
+    """Judge the slope and curvature at a step's start, then those at its end, by the tolerances."""
+
+    def sign(start: float, end: float, tolerance: float) -> int:
+        if start > tolerance and end > tolerance:
+            return 1
+        return -1 if start < -tolerance and end < -tolerance else 0
+
+    start, start_bend, end, end_bend = values
+    return sign(start, end, slope), sign(start_bend, end_bend, curvature), start, end
+
+
+def shape_of(trends: Sequence[Trend]) -> tuple[int, int] | None:
+    """Return the order and the sign of the shape that a quantity has over all these steps."""
+    slopes, curvatures, starts, ends = zip(*trends, strict=True)
+    sign = curvatures[0]
     # Where an input changes, the slope jumps, and may do so against the curvature.
-    jumps = (values[1:, 0, 0] - values[:-1, 1, 0]).T.tolist()
-    shapes = []
-    for i, (slope, curvature) in enumerate(zip(*tolerances, strict=True)):
-        if jumps[i] and lowest[1][i] > curvature and min(jumps[i]) >= 0:
-            shapes.append((i, 2, 1))
-        elif jumps[i] and highest[1][i] < -curvature and max(jumps[i]) <= 0:
-            shapes.append((i, 2, -1))
-        elif lowest[0][i] > slope:
-            shapes.append((i, 1, 1))
-        elif highest[0][i] < -slope:
-            shapes.append((i, 1, -1))
-    return shapes
+    if sign and curvatures.count(sign) == len(trends) > 1:
+        jumps = map(operator.sub, starts[1:], ends)
+        if (min(jumps) >= 0) if sign > 0 else (max(jumps) <= 0):
+            return 2, sign
+    return (1, slopes[0]) if slopes[0] and slopes.count(slopes[0]) == len(trends) else None
 
 
 def _two_derivatives(point: Any, known: Any, rate: Any, motion: Any) -> PointFunction:

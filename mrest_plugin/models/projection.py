@@ -9,14 +9,14 @@ active-set solver in CasADi's wheel, solves it.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi
 import numpy as np
-from scipy.linalg.lapack import dpstrf
 
 from ..core.checks import Array
+from ..core.gaussian import square_root
 
 # Of the size of a row's terms: the violation that rounding alone can cause.
 _ROUNDING = 1e-13
@@ -28,79 +28,75 @@ _NO_VARIANCE = 5e-8
 _DAQP_OPTIONS = {"primal_tol": 1e-10, "zero_tol": 1e-14}
 
 
-def nearest_feasible(
-    mean: Array, P: Array, A: Array, lower: Array, upper: Array
-) -> tuple[Array, Array] | None:
-    """Return the solution and the indices of its active rows, or None if there is no solution."""
-    value = A @ mean
-    magnitude = np.abs(A)
-    size = magnitude @ np.abs(mean)
-    violation = np.maximum(lower - value, value - upper)
-    if (violation <= _ROUNDING * size).all():
-        return mean, np.empty(0, dtype=int)
+class Polyhedron:
+    """The points with ``lower <= A @ x <= upper``."""
 
-    deviations = np.sqrt(np.maximum(P.diagonal(), 0.0))
-    L = _square_root(P, deviations)
-    G = A @ L
-    spread = np.sqrt(np.einsum("ij,ij->i", G, G))
-    term_spread = magnitude @ deviations
-    movable = spread > _NO_VARIANCE * term_spread
-    allowance = _DRIFT * (size + term_spread)
-    if (violation > allowance)[~movable].any():
+    def __init__(self, A: Array, lower: Array, upper: Array) -> None:
+        self.A, self.lower, self.upper = A, lower, upper
+        self._magnitude = np.abs(A)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The solver's binding holds raw addresses, so a copy makes its own.
+        return type(self), (self.A, self.lower, self.upper)
+
+    def nearest(self, mean: Array, P: Array) -> tuple[Array, list[int]] | None:
+        """Return the solution and its active rows, or None if there is no solution."""
+        value, size = self.A.dot(mean), self._magnitude.dot(np.abs(mean))
+        least, most = self.lower - value, self.upper - value
+        violation = np.maximum(least, -most)
+        if not np.count_nonzero(violation > _ROUNDING * size):
+            return mean, []
+
+        L = square_root(P)
+        G = self.A.dot(L)
+        spread = np.sqrt(np.square(G).sum(axis=1))
+        term_spread = self._magnitude.dot(np.sqrt(np.abs(P.diagonal())))
+        size += term_spread
+        allowance, fixed = _DRIFT * size, spread <= _NO_VARIANCE * term_spread
+        floor, ceiling = least, most
+        if np.count_nonzero(fixed):
+            if (violation > allowance)[fixed].any():
+                return None
+            floor, ceiling = np.where(fixed, -np.inf, least), np.where(fixed, np.inf, most)
+            spread[fixed] = 1.0
+
+        solver = self._shortest
+        np.divide(G.T, spread, out=solver.columns)
+        # Rows that repeat each other must not conflict by a rounding error. The margin also keeps
+        # equalities from the solver, which refuses dependent ones.
+        for margin in (_ROUNDING * size, allowance):
+            np.divide(floor - margin, spread, out=solver.lower)
+            np.divide(ceiling + margin, spread, out=solver.upper)
+            solver.run()
+            change = G.dot(solver.v)
+            # A dual method's iterate is optimal as soon as it is feasible.
+            if (np.maximum(least - change, change - most) <= 2 * allowance).all():
+                return mean + L.dot(solver.v), solver.multipliers.nonzero()[0].tolist()
         return None
-    if not movable.any():
-        return mean, np.empty(0, dtype=int)
 
-    rows = np.flatnonzero(movable)
-    # Rows that repeat each other must not conflict by a rounding error. The margin also keeps
-    # equalities from the solver, which refuses dependent ones.
-    for margin in (_ROUNDING * (size + spread), allowance):
-        v, multipliers = _shortest(
-            G[rows] / spread[rows, None],
-            (lower - value - margin)[rows] / spread[rows],
-            (upper - value + margin)[rows] / spread[rows],
-        )
-        x = mean + L @ v
-        reached = A @ x
-        # A dual method's iterate is optimal as soon as it is feasible.
-        if (np.maximum(lower - reached, reached - upper) <= 2 * allowance).all():
-            return x, rows[multipliers != 0]
-    return None
+    @cached_property
+    def _shortest(self) -> _ShortestVector:
+        return _ShortestVector(*self.A.shape)
 
 
-def _square_root(P: Array, deviations: Array) -> Array:
-    """Return a square `L` with ``L L' = P``, with zero columns beyond the rank of `P`."""
-    scale = np.where(deviations > 0, deviations, 1.0)
-    factor, pivots, rank, _ = dpstrf(P / scale / scale[:, None], lower=1)
-    factor[:, rank:] = 0.0
-    L = np.empty_like(P)
-    L[pivots - 1] = factor * _triangle(len(P))
-    return L * deviations[:, None]
+class _ShortestVector:
+    """DAQP bound to arrays: fill `columns`, `lower` and `upper`, call `run()`, read `v`."""
 
-
-@lru_cache(maxsize=32)
-def _triangle(size: int) -> Array:
-    return np.tri(size)
-
-
-def _shortest(G: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    rows, columns = G.shape
-    solver = _solver(rows, columns)
-    free = np.full(columns, np.inf)
-    v, multipliers = np.zeros(columns), np.zeros(rows)
-    # By position among conic's inputs: h, g, a, lba, uba, lbx, ubx.
-    arguments = (np.ones(columns), np.zeros(columns), G.ravel("F"), lower, upper, -free, free)
-    buffer, solve = solver.buffer()
-    for position, argument in enumerate(arguments):
-        buffer.set_arg(position, argument.data)
-    buffer.set_res(0, v.data)
-    buffer.set_res(2, multipliers.data)
-    solve()
-    return v, multipliers
+    def __init__(self, rows: int, size: int) -> None:
+        self.columns, self.v = np.zeros((size, rows)), np.zeros(size)
+        self.lower, self.upper, self.multipliers = np.zeros((3, rows))
+        hessian, gradient, free = np.ones(size), np.zeros(size), np.full(size, np.inf)
+        # In the order of conic's inputs: h, g, a, lba, uba, lbx, ubx.
+        self._inputs = hessian, gradient, self.columns, self.lower, self.upper, -free, free
+        self._buffer, self.run = _solver(rows, size).buffer()
+        for position, array in enumerate(self._inputs):
+            self._buffer.set_arg(position, array.data)
+        self._buffer.set_res(0, self.v.data)
+        self._buffer.set_res(2, self.multipliers.data)
 
 
 @lru_cache(maxsize=256)
-def _solver(rows: int, columns: int) -> Any:
-    structure = {"h": casadi.Sparsity.diag(columns), "a": casadi.Sparsity.dense(rows, columns)}
+def _solver(rows: int, size: int) -> Any:
+    structure = {"h": casadi.Sparsity.diag(size), "a": casadi.Sparsity.dense(rows, size)}
     options = {"error_on_fail": False, "daqp": _DAQP_OPTIONS}
     return casadi.conic("window", "daqp", structure, options)

@@ -19,8 +19,8 @@ from .constraints import (
     differences,
     weights_of,
 )
-from .inferred_shapes import InferredShapes, infer
-from .projection import nearest_feasible
+from .inferred_shapes import InferredShapes, Trend, shape_of, trend_of
+from .projection import Polyhedron
 
 _SHAPES = {
     (kind.order, kind.sign): kind for kind in (Nondecreasing, Nonincreasing, Convex, Concave)
@@ -38,6 +38,11 @@ class Outcome(NamedTuple):
     active: tuple[tuple[Rule, int], ...] = ()  # each with the position of its newest state
     inferred: tuple[Rule, ...] = ()
     dropped: tuple[Rule, ...] = ()
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether a bound or an equality is active."""
+        return any(rule[2] == 0 for rule, _ in self.active)
 
 
 class ActiveConstraint(NamedTuple):
@@ -96,6 +101,7 @@ class WindowConstraints:
             for i, item in enumerate(self.given)
             if isinstance(item, InferredShapes)
         }
+        self._inferred = [(i, j) for i in self.inferring for j in range(len(self._weights[i]))]
         self._declared: tuple[Rule, ...] = tuple(
             (i, quantity, item.order, 0)
             for i, item in enumerate(self.given)
@@ -114,6 +120,9 @@ class WindowConstraints:
                 f"constraints contradict each other: no state satisfies {self._conflict(attempt)}"
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_layouts": {}}
+
     def description(self) -> list[str]:
         """Return text that tells these constraints from others, for a checkpoint."""
 
@@ -125,12 +134,20 @@ class WindowConstraints:
             for item, weights, limits in zip(self.given, self._weights, self._limits, strict=True)
         ]
 
-    def infer(self, measured: Array, arguments: Sequence[Mapping[str, Any]]) -> tuple[Rule, ...]:
-        """Return the shapes for the measured states, given the arguments of the steps between."""
+    def trends(self, ends: Array, arguments: Mapping[str, Any]) -> tuple[Trend, ...]:
+        """Return each inferred quantity's trend over a step, from the states at its two `ends`."""
+        found: list[Trend] = []
+        for i, derivatives in self.inferring.items():
+            with np.errstate(invalid="ignore", over="ignore"):
+                values = self._weights[i].dot(derivatives(ends, arguments).reshape(4, -1).T)
+            found += map(trend_of, values.tolist(), *self._limits[i])
+        return tuple(found)
+
+    def infer(self, trends: Sequence[Sequence[Trend]]) -> tuple[Rule, ...]:
+        """Return the shapes of a window, from the `trends` of each of its steps."""
+        shapes = map(shape_of, zip(*trends, strict=True))
         return tuple(
-            (i, *shape)
-            for i, derivatives in self.inferring.items()
-            for shape in infer(derivatives, self._weights[i], self._limits[i], measured, arguments)  # type: ignore[arg-type]
+            [(*which, *shape) for which, shape in zip(self._inferred, shapes, strict=True) if shape]
         )
 
     def solve(
@@ -152,11 +169,15 @@ class WindowConstraints:
             for shape in shapes:
                 if (better := attempt((*self._declared, *kept, shape))) is not None:
                     kept, solution = (*kept, shape), better
-        states = solution[0].reshape(-1, self._size)
-        if self._box is not None:  # exactly, for a model may take the root of a bounded state
-            states = np.minimum(np.maximum(states, self._box[0]), self._box[1])
-        dropped = tuple(shape for shape in shapes if shape not in kept)
+        states = self.clipped(solution[0].reshape(-1, self._size))
+        dropped = () if kept is shapes else tuple(shape for shape in shapes if shape not in kept)
         return states, Outcome(solution[1], kept, dropped)
+
+    def clipped(self, states: Array) -> Array:
+        """Return states exactly within their own bounds, for a model may take the root of one."""
+        if self._box is None:
+            return states
+        return np.minimum(np.maximum(states, self._box[0]), self._box[1])
 
     def report(self, outcome: Outcome, times: Sequence[float]) -> ConstraintReport:
         """Return the user's record of the window whose states belong to `times`."""
@@ -199,9 +220,9 @@ class WindowConstraints:
             if len(self._layouts) >= _KEPT_LAYOUTS:
                 self._layouts.clear()
             self._layouts[steps, rules] = self._rows(steps, rules)
-        A, lower, upper, labels = self._layouts[steps, rules]
-        solution = nearest_feasible(mean, P, A, lower, upper)
-        return solution and (solution[0], tuple(labels[i] for i in solution[1].tolist()))
+        polyhedron, labels = self._layouts[steps, rules]
+        solution = polyhedron.nearest(mean, P)
+        return solution and (solution[0], tuple([labels[i] for i in solution[1]]))
 
     def _rows(self, steps: Sequence[float], rules: Sequence[Rule]) -> tuple[Any, ...]:
         in_time = [differences(order, steps) for order in range(3)]
@@ -211,7 +232,7 @@ class WindowConstraints:
         weights = np.reshape([self._weights[i][j] for (i, j, _, _), _ in labels], (-1, self._size))
         A = (times[:, :, None] * weights[:, None, :]).reshape(shape[0], shape[1] * self._size)
         lower, upper = np.reshape([self._range(rule) for rule, _ in labels], (-1, 2)).T.copy()
-        return A, lower, upper, labels
+        return Polyhedron(A, lower, upper), labels
 
     def _conflict(self, attempt: Callable[[Sequence[Rule]], Any]) -> str:
         """Name declared constraints that are infeasible together, of which none can be spared."""

@@ -102,6 +102,15 @@ def _undisturbed(steps: int) -> Array:
     return _flow(np.zeros(2), steps)
 
 
+def _disturbed(extents: Array, rng: np.random.Generator) -> Array:
+    """Add process noise. A draw that would kill the culture or overdraw the glucose is repeated."""
+    while True:
+        moved = extents + rng.normal(0, np.sqrt(Q.diagonal()))
+        biomass, glucose = SYSTEM.to_moles(moved)[:2]
+        if biomass > 0.5 * SYSTEM.n0[0] and glucose > 0:
+            return moved
+
+
 def simulate(steps: int = STEPS, seed: Any = 0, *, process_noise: bool = False) -> Run:
     """Run one batch. Its states are the extents, and `seed` may be a generator.
 
@@ -112,6 +121,6 @@ def simulate(steps: int = STEPS, seed: Any = 0, *, process_noise: bool = False) 
     x = _undisturbed(steps).copy()
     if process_noise:
         state = np.zeros(2)
-        for k, w in enumerate(rng.normal(0, np.sqrt(Q.diagonal()), (steps, 2))):
-            x[k] = state = _flow(state, 1)[0] + w
+        for k in range(steps):
+            x[k] = state = _disturbed(_flow(state, 1)[0], rng)
     return Run(np.zeros(2), np.zeros((steps, 0)), x, np.tile(SYSTEM.to_moles(x), 2) + noise)
