@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -54,8 +54,9 @@ class RecedingHorizonKalmanFilter(SampleMarkingFilter):
         constraints the filter is the extended Kalman filter. ``"smoothed"`` is the recursion that
         Srinesh et al. print. It starts from the last window's oldest estimate and fuses the
         window's readings again, so each counts `window` times and **its covariance is too small**.
-    fx, hx, FJacobian, HJacobian, dt, t0, channels, max_delay, gate, project
-        As for `MultirateExtendedKalmanFilter`. The constraints are imposed after `project`.
+    **options
+        `fx`, `hx`, `FJacobian`, `HJacobian`, `dt`, `t0`, `channels`, `max_delay`, `gate` and
+        `project`, as for `MultirateExtendedKalmanFilter`. The constraints come after `project`.
 
     Raises
     ------
@@ -78,23 +79,9 @@ class RecedingHorizonKalmanFilter(SampleMarkingFilter):
         window: int = 5,
         constraints: Sequence[Constraint] = (),
         prior: str = "filtered",
-        fx: Callable[..., Any] | None = None,
-        hx: Callable[..., Any] | None = None,
-        FJacobian: Callable[..., Any] | None = None,
-        HJacobian: Callable[..., Any] | None = None,
-        dt: float = 1.0,
-        t0: float = 0.0,
-        channels: Sequence[str] | None = None,
-        max_delay: float | None = None,
-        gate: float | Mapping[str, float] | None = None,
-        project: Callable[[Array], Any] | None = None,
+        **options: Any,
     ) -> None:
-        functions: dict[str, Any] = {"FJacobian": FJacobian, "HJacobian": HJacobian}
-        clock: dict[str, Any] = {"dt": dt, "t0": t0, "max_delay": max_delay}
-        super().__init__(
-            dim_x, dim_z, dim_u, fx=fx, hx=hx, channels=channels, gate=gate, project=project,
-            **functions, **clock,
-        )  # fmt: skip
+        super().__init__(dim_x, dim_z, dim_u, **options)
         check_choice("prior", prior, ("filtered", "smoothed"))
         self._window, self._prior = as_count("window", window, minimum=1), prior
         self._constraints = WindowConstraints(constraints, self.dim_x, self._window)

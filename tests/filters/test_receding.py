@@ -248,3 +248,26 @@ def test_a_mark_ends_when_cancelled_read_on_time_or_the_state_is_written():
     assert rnk.samples == {}
     with pytest.raises(LateMeasurementError, match="x was written to"):
         rnk.update({"lab1": 0.0}, t=1.0)
+
+
+def test_marks_survive_steps_that_late_readings_split():
+    def make(kind, **options):
+        kf = kind(1, 2, fx=lambda x, dt: np.exp(-0.1 * dt) * x, hx=lambda x: [x, 2 * x], **options)
+        kf.R = np.array([[1.0, 0.5], [0.5, 1.0]])
+        kf.set_continuous(0.3)
+        kf.predict(dt=0.7)
+        return kf
+
+    rnk, ekf = make(RecedingHorizonKalmanFilter, window=2), make(MultirateExtendedKalmanFilter)
+    drawn = rnk.mark_sample(1)
+    for kf in (rnk, ekf):
+        kf.update([0.4, None])
+        for _ in range(4):
+            kf.predict()
+        for t in (0.3, 0.9, 4.2):
+            kf.update([1.0, None], t=t)
+        kf.update([None, 0.5], t=drawn)
+        kf.retract(0, t=0.9)
+    assert rnk.samples == {}
+    assert_same_estimate(rnk, ekf)
+    assert_same_hindsight(rnk, ekf)

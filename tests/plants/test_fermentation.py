@@ -5,7 +5,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
 from examples import fermentation_extents as example
-from mrest_plugin import InputError, RecedingHorizonKalmanFilter
+from mrest_plugin import (
+    InputError,
+    MultirateExtendedKalmanFilter,
+    MultirateMHE,
+    RecedingHorizonKalmanFilter,
+)
 from mrest_plugin.plants import fermentation as plant
 
 
@@ -72,3 +77,27 @@ def test_the_laboratory_helps_and_the_filters_beat_the_spectroscopy():
         for variant in (None, example.Variant(False), example.Variant(True, "extents"))
     )
     assert both < 0.8 * fast and 8 * fast < raw
+
+
+@pytest.mark.parametrize("domain", ["extents", "independent", "moles"])
+def test_other_estimators_take_the_model_in_every_domain(domain):
+    system, model = plant.SYSTEM, plant.make_model(domain)
+    P0, Q = (system.convert_covariance(c, "extents", domain) for c in (plant.P0, plant.Q))
+    ekf = MultirateExtendedKalmanFilter.from_model(model, plant.T_STEP)
+    ekf.x, ekf.P, ekf.Q, ekf.R = system.initial_state(domain), P0, Q, plant.R
+    mhe = MultirateMHE(model)
+    mhe.settings.n_horizon, mhe.settings.t_step = 3, plant.T_STEP
+    mhe.set_covariances(P0=P0, Q=Q / plant.T_STEP**2, R=plant.R)
+    mhe.setup()
+    mhe.x0 = system.initial_state(domain)
+    mhe.set_initial_guess()
+    run = plant.simulate(9)
+    for y in run.y:
+        fast = dict(zip(plant.SPECIES, y, strict=False))
+        ekf.predict()
+        ekf.update(fast)
+        x = mhe.make_step(fast)
+    # Without constraints the domain makes no difference.
+    expected = example.estimate(example.Variant(False), run)[-1]
+    assert_allclose(system.convert(ekf.x, domain, "moles"), expected, atol=1e-7)
+    assert_allclose(system.convert(x.ravel(), domain, "moles"), expected, atol=0.02)
