@@ -186,6 +186,9 @@ class Channels:
         if isinstance(R, float | int):
             return np.eye(count) * as_number("R", R, minimum=0.0)
         shape = np.asarray(R, dtype=object).shape
+        if count < self.size and shape in ((self.size,), (self.size, self.size)):
+            # What it says of channels that were not sampled may be NaN, like their readings.
+            return as_covariance("R", np.asarray(R)[np.ix_(*[rows] * len(shape))], count)
         if count == self.size or shape not in ((count,), (count, count)):
             return as_covariance("R", R, self.size)[np.ix_(rows, rows)]
         if not in_order:

@@ -25,6 +25,7 @@ from .errors import InputError, LateMeasurementError
 # Fractions of a step. Users' own clocks drift, so the ends of the history are generous.
 _SAME_INSTANT = 1e-9
 _SLACK = 1e-6
+_MOST_DRIFT = 1e-4
 
 
 class Timed(Protocol):
@@ -240,4 +241,6 @@ def as_max_delay(value: Any) -> float:
 
 
 def _tolerance(fraction: float, dt: float, t: float) -> float:
-    return fraction * dt + 4 * math.ulp(t)
+    # A clock that adds up dt can lose half a unit in the last place at every step.
+    drift = min(math.ulp(t) * abs(t) / dt, _MOST_DRIFT * dt)
+    return fraction * dt + 4 * math.ulp(t) + drift

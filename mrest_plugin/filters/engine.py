@@ -49,6 +49,7 @@ class Engine:
     x: Any
     P: Any
     R: Any
+    S: Any
     dt: float
     dim_x: int
     dim_z: int
@@ -288,12 +289,13 @@ class Engine:
         if call is None or not call.readings.rows:
             size = self._channels.size if call is None else call.size
             attributes = reports.blank_attributes(self.dim_x, size, column)
-            if call is None:  # filterpy leaves the rest as the last update set it
+            # For None, filterpy leaves the rest as the last update set it. That must still fit y.
+            if call is None and not (self._clears_y_on_none and np.size(self.S) != size * size):
                 attributes = reports.after_none(attributes, self._clears_y_on_none)
             return instant._replace(sensor=sensor), attributes, (time, size, None)
         if self.gate is not None and not self._nested:
             call = self._gated(call)
-        if len(corrections) >= MOST_LAYERS_SORTED:
+        if corrections and self._must_follow(instant, call):
             call = call._replace(follows=True)
         before, calls = posterior, (*calls, call)
         if (call.follows or not corrections) and type(self)._fuse_instant is Engine._fuse_instant:
@@ -304,6 +306,10 @@ class Engine:
             own = self._share(before, calls, corrections, time) if calls[1:] else corrections[0]
         instant = Instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
         return instant, reports.update_attributes(own, call.size, column), (time, call.size, own)
+
+    def _must_follow(self, instant: Instant, call: Call) -> bool:
+        """Return whether a call goes after the instant's others, though it has the same sensor."""
+        return len(instant.corrections) >= MOST_LAYERS_SORTED
 
     def _gated(self, call: Call) -> Call:
         limits = self._channels.thresholds("gate", self.gate)

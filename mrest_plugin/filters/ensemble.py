@@ -40,8 +40,8 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
     ----------
     x, P, dim_z, dt, N, hx, fx
         As in filterpy.
-    seed : int, optional
-        By default an unpredictable one, which the attribute `seed` then holds.
+    seed : int or None
+        None picks an unpredictable one, which the attribute `seed` then holds.
     vectorized : bool
         Call `fx` and `hx` once, with a row for each member, and expect a row back for each.
     t0, channels, max_delay, gate, project
@@ -66,7 +66,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
         hx: Callable[..., Any],
         fx: Callable[..., Any],
         *,
-        seed: Any = None,
+        seed: Any = 0,
         vectorized: bool = False,
         t0: float = 0.0,
         channels: Sequence[str] | None = None,
@@ -82,7 +82,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
             seed=seed, t0=t0, channels=channels, max_delay=max_delay, gate=gate, project=project
         )
 
-    def _configure(self, *, seed: Any = None, **options: Any) -> None:
+    def _configure(self, *, seed: Any = 0, **options: Any) -> None:
         super()._configure(**options)
         self.seed, self._first_time = draws.as_seed(seed), self._t0
         if self._drawn is not None and same(self.sigmas, self._drawn.belief.members):

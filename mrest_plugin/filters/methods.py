@@ -55,7 +55,8 @@ def run_method(
     Returns
     -------
     after : dict
-        All attributes, as the method left them, and a ``"_report"`` if it reached our update.
+        All attributes, as the method left them. Under ``"_returned"`` is its result, and under
+        ``"_report"`` a report if it reached this package's update.
     written : dict
         The subclass's attributes that it changed, for the caller to show if the call was live.
     """
@@ -73,7 +74,7 @@ def run_method(
         for name, value in start.items():
             setattr(kf, name, frozen(value))
         before = {**scratch, **{k: frozen(v) for k, v in scratch.items() if k in settings}}
-        method()
+        returned = method()
         report = kf._report
     finally:
         kf.__dict__, kf._timeline, kf._report = held
@@ -85,7 +86,7 @@ def run_method(
         and name not in start
         and (name not in before or not _kept(before[name], value))
     }
-    return {**scratch, "_report": report}, written
+    return {**scratch, "_report": report, "_returned": returned}, written
 
 
 def left_by(role: str, after: dict[str, Any], name: str, shape: Any, time: float) -> Array:

@@ -8,20 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..core import gaussian
 from ..core.checkpoint import same
 from ..core.checks import Array, as_number
-from ..core.errors import InputError, ModelError
-from ..core.readings import Readings
 from .base import MultirateFilter
+from .engine import MOST_LAYERS_SORTED
 from .functions import numerical_jacobian
-from .fusion import weigh, widened
 from .methods import left_by, run_method, settings_of
+from .opaque_update import OpaqueUpdate
 from .records import RECORDS, Belief, Call, Continuous, Correction, Instant
 from .snapshots import deferred_covariance, frozen, usable
 
-# Noise this many times larger leaves a reading no weight, to double precision.
-_IGNORED = 1e60
+_NUMBERS: Any = (np.ndarray, np.number, float, int)
 
 
 class Arguments(NamedTuple):
@@ -56,6 +53,7 @@ class MethodSensor(NamedTuple):
     arguments: Arguments | None
     settings: dict[str, Any]
     inner: Any = None
+    shape: tuple[int, ...] | None = None  # of z as it was given, if as a complete vector
 
 
 if TYPE_CHECKING:
@@ -69,7 +67,7 @@ class OverriddenMethods(_Filter):
 
     _records = (*RECORDS, Arguments, MethodStep, MethodSensor)
 
-    def predict(self, *args: Any, **kwargs: Any) -> None:
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Call the subclass's `predict`, and move the clock on by `dt`."""
         if not self._intercepts("predict"):
             return self._theirs("predict")(*args, **kwargs)
@@ -77,21 +75,37 @@ class OverriddenMethods(_Filter):
         self._offer(*args, *kwargs.values())
         step = MethodStep(self._length(dt), self._continuous_model(), arguments, settings_of(self))
         self._memo["live"] = step
-        return self._predict(step)
+        self._predict(step)
+        return self._memo.pop("returned", None)
 
-    def update(self, z: Any, *args: Any, t: float | None = None, **kwargs: Any) -> None:
+    def update(self, z: Any, *args: Any, t: float | None = None, **kwargs: Any) -> Any:
         """Call the subclass's `update` for readings sampled at `t`, which may be partial."""
         if not self._intercepts("update"):
             return self._theirs("update")(z, *args, **kwargs, **({} if t is None else {"t": t}))
+        if z is None and t is None and self._takes_none(args, kwargs):
+            returned = self._theirs("update")(None, *args, **kwargs)
+            self._update(None, None, None)
+            return returned
         R, arguments = self._take("R", "update", args, kwargs, skip=1)
         self._offer(*args, *kwargs.values())
-        return self._update(z, R, t, (arguments, t is None or as_number("t", t) >= self.t))
+        self._update(z, R, t, (arguments, t is None or as_number("t", t) >= self.t))
+        return self._memo.pop("returned", None)
+
+    def _takes_none(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        """Try on a scratch state whether their update has a meaning for None, as filterpy's has."""
+        try:
+            run_method(
+                self, {}, {"_t0": self.t}, lambda: self._theirs("update")(None, *args, **kwargs)
+            )
+        except (TypeError, ValueError, AttributeError):
+            return False
+        return True
 
     def _theirs(self, name: str) -> Any:
         return getattr(super(), name)
 
     def _intercepts(self, name: str) -> bool:
-        return not self._nested and not self._theirs(name).__module__.startswith("mrest_plugin.")
+        return not self._nested and _is_users(type(self).__mro__, name)
 
     def _has_own_step(self) -> bool:
         return self._intercepts("predict") or self._theirs("_has_own_step")()
@@ -128,12 +142,16 @@ class OverriddenMethods(_Filter):
         if members is not None:
             members = left_by(method, after, "sigmas", members.shape, time)
         self._keep_written(record, written)
+        if live:
+            self._memo["returned"] = after["_returned"]
         return Belief(x, P, members), after
 
     def _advance(self, belief: Any, step: Any, time: float) -> Any:
         if not isinstance(step, MethodStep):
             return super()._advance(belief, step, time)
-        start: dict[str, Any] = {"dt": step.dt, "_t0": time - step.dt}
+        start: dict[str, Any] = {"_t0": time - step.dt}
+        if step.dt != step.settings.get("dt"):
+            start["dt"] = step.dt
         if step.continuous is not None:
             start.update(self._discrete_attributes(step.continuous, step.dt))
         live = self._memo.pop("live", None) is step
@@ -166,127 +184,80 @@ class OverriddenMethods(_Filter):
         if type(options) is not tuple:
             return super()._call(z, R, sensor.inner, options)
         arguments, live = options
+        H = self._take("H", "update", arguments.args, arguments.kwargs, skip=1)[0]
         # filterpy's batch_filter passes the filter's own H, which is not another sensor.
-        kwargs = {
-            name: value
-            for name, value in arguments.kwargs.items()
-            if not (name == "H" and same(value, sensor.settings.get("H")))
-        }
-        follows = any(map(callable, arguments.args)) or any(
-            kwargs.get(name) is not None for name in ("H", "hx", "Hx", "HJacobian")
-        )
+        if H is not None and same(H, sensor.settings.get("H")):
+            H = None
+        follows = H is not None or any(map(callable, arguments.args))
+        follows |= any(arguments.kwargs.get(name) for name in ("hx", "Hx", "HJacobian"))
         size = self._size_of(z, R, follows)
         readings = self._channels_of(size).parse(z, None if same(R, sensor.R) else R)
         noise = self._shared_noise(sensor.R, readings, size)
-        sensor = MethodSensor(usable(noise), arguments, sensor.settings)
+        shape = np.shape(z) if isinstance(z, _NUMBERS) and len(readings.rows) == size else None
+        sensor = MethodSensor(usable(noise), arguments, sensor.settings, None, shape)
         if live:
             self._memo["live update"] = sensor
         return Call(readings, sensor, size, follows or size != self._channels.size)
+
+    def _must_follow(self, instant: Instant, call: Call) -> bool:
+        # Their update may depend on the order of complete vectors, as it did before the mixin.
+        repeated = isinstance(call.sensor, MethodSensor) and any(
+            len(other.readings.rows) == len(call.readings.rows) == call.size
+            for other in instant.calls[-MOST_LAYERS_SORTED:]
+        )
+        return repeated or super()._must_follow(instant, call)
 
     @staticmethod
     def _alike(a: Any, b: Any) -> bool:
         if isinstance(a, MethodSensor) and isinstance(b, MethodSensor):
             # A count that their update keeps must not part readings that belong together.
-            return same(
-                (a.R, a.arguments, a.settings.get("H")), (b.R, b.arguments, b.settings.get("H"))
-            )
+            return same(_essence(a), _essence(b))
         return type(a) is type(b) and same(a, b)
 
     def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
-        if not isinstance(call.sensor, MethodSensor):
+        sensor = call.sensor
+        if not isinstance(sensor, MethodSensor) or sensor.arguments is None:
             return super()._fuse(belief, call, time, layer)
-        readings, R = call.readings, call.readings.noise(call.sensor.R)
-        live = self._memo.get("live update") is call.sensor and bool(self._memo.pop("live update"))
-        screened = readings.gate is not None or readings.below is not None
-        run = belief, call, time, layer
-        result, found = self._fuse_numbers(*run, readings, R, live and not screened)
-        if not screened:
-            return result, found
-        if not found.S.any() and not same(result.x, belief.x):
-            raise InputError(
-                f"a gate and Below need the self.y and self.S of {type(self).__name__}.update, "
-                "which does not set them"
-            )
-        # Their update has told us the residual. Now give it only what is left of the readings.
-        correction = weigh(readings, found.y, found.S, found.cross)
-        used = np.flatnonzero(correction.K.any(axis=0))
-        if not len(used):
-            return belief, correction
-        if correction.stand_in is not None:
-            readings = readings._replace(values=readings.values - found.y + correction.stand_in)
-        R = widened(R, correction)[np.ix_(used, used)]
-        result, found = self._fuse_numbers(*run, readings.select(used.tolist()), R, live)
-        return result, correction._replace(shift=found.shift)
+        arguments, size = sensor.arguments, call.size
+        layout = (size, 1) if self.x.ndim == 2 else (size,)
+        shape = layout if sensor.shape is None else sensor.shape
 
-    def _fuse_numbers(
-        self,
-        belief: Any,
-        call: Call,
-        time: float,
-        layer: int,
-        readings: Readings,
-        R: Array,
-        live: bool,
-    ) -> tuple[Any, Correction]:
-        """Have their update fuse some of a vector's channels."""
-        rows, size = list(readings.rows), call.size
-
-        def attempt(filler: float, noise: Array, live: bool) -> tuple[Any, dict[str, Any]]:
-            z = np.full(size, filler)
-            z[rows], noise[np.ix_(rows, rows)] = readings.values, R
-            args, kwargs = call.sensor.arguments.filled(noise.copy())
-            shape = (size, 1) if self.x.ndim == 2 else (size,)
-            start = {"R": noise, "_t0": time, "_layer": layer, "y": np.zeros(shape)}
+        def run(z: Array, R: Array, live: bool) -> tuple[Any, dict[str, Any]]:
+            start = {"_t0": time, "_layer": layer, "y": np.zeros(layout)}
             start.update(S=np.zeros((size, size)), K=np.zeros((self.dim_x, size)))
-            call_with = time, (z.reshape(shape), *args), kwargs
-            return self._run("update", belief, call.sensor, start, live, *call_with)
+            # What they write to self.R is kept, unless it has to carry this layer's noise.
+            if arguments.place is None and (size != self.dim_z or not same(R, sensor.R)):
+                start["R"] = R
+            args, kwargs = arguments.filled(R.copy())
+            given = z.reshape(shape) if shape else z.item()
+            return self._run("update", belief, sensor, start, live, time, (given, *args), kwargs)
 
-        if len(rows) == size:
-            result, after = attempt(0.0, np.eye(size), live)
-        else:
-            result, after = self._partial(attempt, size, np.abs(R).max(), live)
-        return result, _correction_from(after, readings, size, result.x - belief.x)
-
-    def _partial(self, attempt: Any, size: int, scale: float, live: bool) -> tuple[Any, Any]:
-        """Leave channels out with NaN if their update passes that on, else with vast noise."""
-        try:
-            with np.errstate(invalid="ignore"):
-                result, after = attempt(np.nan, np.eye(size), False)
-            if after["_report"] is not None:
-                return attempt(np.nan, np.eye(size), True) if live else (result, after)
-        except (ModelError, ValueError):
-            pass  # their own algebra met the NaN; an error that has another cause comes again below
-        vast = _IGNORED * max(scale, 1.0)
-        other = attempt(1.0, vast * np.eye(size), False)[0]
-        result, after = attempt(0.5, vast * np.eye(size), live)
-        if not np.allclose(result.x, other.x, rtol=1e-9, atol=1e-20):
-            raise InputError(
-                f"z must have every channel: {type(self).__name__}.update neither passes NaN on to "
-                "super().update nor weighs readings by self.R, so none can be left out"
-            )
-        return result, after
+        live = self._memo.get("live update") is sensor and bool(self._memo.pop("live update"))
+        return OpaqueUpdate(f"{type(self).__name__}.update", run, belief, call).fuse(live)
 
 
-def _correction_from(
-    after: dict[str, Any], readings: Readings, size: int, moved: Array
-) -> Correction:
-    """Read the result from the attributes that filterpy's updates set."""
-    rows = list(readings.rows)
-    y, S, K = np.zeros(size), np.zeros((size, size)), np.zeros((len(moved), size))
-    for name, array in (("y", y), ("S", S), ("K", K)):
-        if np.size(after[name]) == array.size:
-            array[...] = np.reshape(after[name], array.shape)
-    y, S, K = y[rows], S[np.ix_(rows, rows)], K[:, rows]
-    shift = K.dot(y) if K.any() and moved.any() else moved  # `moved` may hold an angle's wrap
-    return Correction(readings, y, S, gaussian.inverse(S), K, shift, None, K.dot(S))
+def _essence(sensor: MethodSensor) -> tuple[Any, ...]:
+    """Return what decides the meaning of a sensor's readings."""
+    args, kwargs, _ = sensor.arguments or ((), {}, None)
+    kwargs = {"H": sensor.settings.get("H"), **{k: v for k, v in kwargs.items() if v is not None}}
+    return sensor.R, [arg for arg in args if arg is not None], kwargs
+
+
+def _owners(mro: tuple[type, ...], method: str) -> list[type]:
+    """Return the classes behind the mixin that define a method."""
+    return [base for base in mro[mro.index(OverriddenMethods) + 1 :] if method in vars(base)]
+
+
+@lru_cache(maxsize=64)
+def _is_users(mro: tuple[type, ...], method: str) -> bool:
+    return not _owners(mro, method)[0].__module__.startswith("mrest_plugin.")
 
 
 @lru_cache(maxsize=64)
 def _parameter(mro: tuple[type, ...], method: str, name: str) -> tuple[int | None, bool, Any]:
     """Return a parameter's position in their method, whether that names it, and its default."""
-    later = mro[mro.index(OverriddenMethods) + 1 :]
-    for depth, function in enumerate(vars(base)[method] for base in later if method in vars(base)):
-        parameters = list(inspect.signature(function).parameters.values())[1:]
+    for depth, owner in enumerate(_owners(mro, method)):
+        parameters = list(inspect.signature(vars(owner)[method]).parameters.values())[1:]
         for position, parameter in enumerate(parameters):
             if parameter.name == name:
                 default = parameter.default if isinstance(parameter.default, float | int) else None

@@ -88,3 +88,12 @@ def test_replay_changes_nothing_until_the_swap():
     assert timeline.last.total == 4
     timeline.swap(-3, entries)
     assert [entry.total for entry in timeline] == [0, 1, 12, 13, 14]
+
+
+def test_a_clock_that_adds_up_its_steps_still_meets_the_entries():
+    steps = [0.1] * 100_000
+    timeline, users_clock = timeline_of(steps, max_delay=1.0), 0.0
+    for dt in steps:
+        users_clock += dt
+    assert abs(users_clock - timeline.last.time) > 1e-8
+    assert timeline.locate(users_clock - 0.5, 0.1, 1.0) == (-6, True)

@@ -255,3 +255,17 @@ def test_using_the_filters_imports_neither_do_mpc_nor_pandas():
         "assert not {'do_mpc', 'casadi', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_clock_and_the_channels_can_be_set_afterwards():
+    kf = MultirateKalmanFilter(1, 2)
+    kf.channels, kf.dt = ["a", "b"], 0.5
+    kf.predict()
+    kf.t = 7.0
+    kf.predict()
+    kf.update({"b": 1.0}, t=7.0)
+    assert kf.smooth()[0].tolist() == [7.0, 7.5]
+    with pytest.raises(LateMeasurementError, match="t was written to"):
+        kf.update({"b": 1.0}, t=0.5)
+    with pytest.raises(InputError, match="dim_z=2 names"):
+        kf.channels = ["a"]

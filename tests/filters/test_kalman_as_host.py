@@ -215,3 +215,10 @@ def test_a_long_run_of_updates_without_a_predict():
     assert_shows_the_same(ours, host)
     ours.retract(0)
     assert all(record.channels == ("z[1]", "z[2]") for record in ours.innovations()[-200:])
+
+
+def test_update_none_after_a_sensor_of_another_size():
+    kf = pair()[1]
+    kf.update(1.0, R=1.0, H=np.ones((1, 3)))
+    kf.update(None)
+    assert (kf.mahalanobis, kf.likelihood) == (0.0, 1.0)

@@ -108,3 +108,47 @@ def test_wrong_bases_are_explained():
         type("Wrong", (Tracker, MultirateMixin), {})
     with pytest.raises(InputError, match="InformationFilter"):
         type("Other", (MultirateMixin, InformationFilter), {})(1, 1)
+
+
+class Quirky(KalmanFilter):
+    """Takes a plain number, adapts R, depends on the order of updates, and returns something."""
+
+    count = 0
+
+    def update(self, z, R=None, H=None):
+        if z is None:
+            self.P = 2 * self.P
+            return None
+        super().update(float(z), R, H)
+        self.x, self.R = np.tanh(self.x), 0.9 * self.R + 0.1 * self.y**2
+        self.count += 1
+        return self.count
+
+
+def test_quirks_of_the_subclass_are_kept():
+    filters = Quirky(2, 1), type("Late", (MultirateMixin, Quirky), {})(2, 1)
+    for kf in filters:
+        kf.H = np.eye(1, 2)
+        for z in (1.0, 3, None, 2.0):
+            kf.predict()
+            kf.update(z)
+            kf.update(-1.0)
+        assert kf.update(0.5, 2.0, np.ones((1, 2))) == 8
+    assert_same_estimate(*filters, 1e-12)
+    assert_close(filters[0].R, filters[1].R, 1e-12)
+
+
+def test_an_update_that_only_forwards_changes_nothing():
+    class Forwarding(KalmanFilter):
+        def update(self, z, R=None, H=None):
+            super().update(z, R, H)
+
+    model = LinearModel.random(np.random.default_rng(1))
+    filters = model.filter(), model.fill(type("Late", (MultirateMixin, Forwarding), {})(3, 3))
+    for kf in filters:
+        kf.batch_filter([[1.0, np.nan, 0.0], None, {1: 1.0}])
+        kf.update({1: 3.0}, t=1)
+        kf.update([1.0], 2.0, np.ones((1, 3)))
+        kf.update({0: 2.0})
+        kf.retract(2, t=1)
+    assert_same_estimate(*filters)

@@ -300,6 +300,8 @@ def test_the_ensemble_depends_on_its_seed_alone():
     assert everything(first) == everything(second)
     assert np.abs(first.x - other.x).max() > 1e-3
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+    start = np.zeros(1), np.eye(1), 1, 1.0, 5, whole, stay
+    assert_close(*(MultirateEnsembleKalmanFilter(*start).sigmas for _ in range(2)), 0.0)
     unseeded = linear("enkf", seed=None)[0]
     assert everything(unseeded) == everything(linear("enkf", seed=unseeded.seed)[0])
 
