@@ -16,6 +16,8 @@ from .options import Options
 from .report import Report
 from .table import Table
 
+_TIME_OF = ("sample", "sampling", "batch", "process", "run")
+
 
 class Roles(NamedTuple):
     time: tuple[int, ...]
@@ -84,9 +86,11 @@ def _time_rank(name: str, position: int) -> tuple[int, int] | None:
     if parts[:1] == ["t"] and name[0] == "T" and position > 0:
         return None  # a temperature
     if parts[:1] and parts[0] in TIME_WORDS:
-        return TIME_WORDS.index(parts[0]), len(parts)
-    # "Batch time" is a time. "Flow time" is not, but is seldom the first column.
-    return (len(TIME_WORDS), len(parts)) if "time" in parts and position == 0 else None
+        return TIME_WORDS.index(parts[0]), len(parts) + (name[0] == "T" and parts[0] == "t")
+    # "Flow time" is a reading, but is seldom the first column.
+    if "time" in parts and (position == 0 or parts[0] in _TIME_OF):
+        return len(TIME_WORDS), len(parts)
+    return None
 
 
 def _has_time_of_day(table: Table, column: int) -> bool:

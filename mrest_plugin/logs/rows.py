@@ -6,6 +6,7 @@ import csv
 import io
 import os
 import re
+import time
 import warnings
 from typing import Any
 
@@ -70,10 +71,17 @@ def read_rows(
         except pd.errors.ParserError:  # a row further down is longer than any at the top
             body = io.StringIO(text[offset:].decode(), newline="")
             cells = read(max(map(len, csv.reader(body, delimiter=layout.delimiter))))
+        if any(_reaches_today(cells[i]) for i in iso) and (b"now" in text or b"today" in text):
+            iso.clear()  # pandas takes those two words for dates
+            cells = read(cells.shape[1])
     except (pd.errors.ParserError, csv.Error) as error:
         raise InputError(f"cannot split it into cells; is a quote left open? ({error})") from None
     cells.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(cells))
     return cells
+
+
+def _reaches_today(times: pd.Series) -> bool:
+    return times.dtype.kind == "M" and times.max().timestamp() > time.time() - 2 * 86400
 
 
 def _check_cells(text: bytes, width: int, max_bytes: int) -> None:

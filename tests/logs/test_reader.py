@@ -236,3 +236,13 @@ def test_a_path_reads_like_a_stream(tmp_path, newline):
         "2020-03-28 23:30:00+00:00",
         "2020-03-29 01:30:00+00:00",
     ]
+
+
+@pytest.mark.parametrize("header", ["T,t", "y,Sample time", "Flow time,TIME", "y,elapsed_s"])
+def test_the_time_column_need_not_come_first(header):
+    assert list(read(f"{header}\n300,0\n301,1\n")["time"]) == [0, 1]
+
+
+def test_a_word_is_not_a_date():
+    with pytest.warns(MrestWarning, match="'today' on line 32"):
+        assert len(stamps(*["2020-01-01 10:00:00"] * 30, "today")) == 30

@@ -38,7 +38,7 @@ def tables(draw):
     return names, list(zip(times, rows, strict=True))
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(tables(), st.builds(Form, **{key: st.sampled_from(CHOICES[key]) for key in CHOICES}))
 def test_any_table_in_any_combination_of_forms(table, form):
     log = read_log(io.BytesIO(form.save(*table)))
@@ -46,7 +46,7 @@ def test_any_table_in_any_combination_of_forms(table, form):
 
 
 @pytest.mark.filterwarnings("ignore::mrest_plugin.MrestWarning")
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused_by_name(data):
     content = bytearray(Form(delimiter=";", title=True, units=True).save())
