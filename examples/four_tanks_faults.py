@@ -78,7 +78,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     figure = plt.figure(figsize=(12, 11), layout="constrained")
-    upper, lower = figure.subfigures(2)
+    upper, lower = figure.subfigures(2, squeeze=False).flat
     upper.suptitle("Example 1: sensor faults", fontweight="bold")
     axes = upper.subplots(2, 2, sharex=True)
     run = tanks.simulate(seed=arguments.seed)
@@ -97,7 +97,7 @@ def main() -> None:
         column[0].set(
             title=f"Disturbance variance {variance:g}", ylabel="level: true, and filtered (dots)"
         )
-        column[0].margins(y=0.2)
+        column[0].margins(y=0.3)
         column[0].legend(loc="upper left", ncols=4)
         column[1].plot(filtered - xs, linewidth=0.3)
         column[1].set(xlabel="frame", ylabel="estimation error")

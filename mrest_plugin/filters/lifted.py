@@ -60,8 +60,9 @@ class LiftedKalmanFilter(LiftedExtras, KalmanFilter):
     ----------
     K, L, S : ndarray
         The last update's filter gain, predictor gain and innovation covariance.
-    F, B, H, dt
-        The lifted A, B and C, and the frame period. They cannot be changed; `Q` and `R` can.
+    F, B, H, dt, channels
+        The lifted A, B and C, the frame period, and the sensors' names. They cannot be changed;
+        `Q` and `R` can.
 
     Examples
     --------
@@ -77,6 +78,7 @@ class LiftedKalmanFilter(LiftedExtras, KalmanFilter):
     B = _from_model("B", "B")
     H = _from_model("H", "C")
     dt = _from_model("dt", "frame")
+    channels = _from_model("channels", "output_names")
 
     def __init__(
         self,
@@ -103,11 +105,6 @@ class LiftedKalmanFilter(LiftedExtras, KalmanFilter):
         self.L = np.zeros((self.dim_x, self.dim_z))
         if fixed := self._frame(None).fixed:
             self.P = fixed.P.copy()
-
-    @property
-    def channels(self) -> tuple[str, ...]:
-        """The names of the sensors. Each may have several entries in `z`."""
-        return self.lifted.output_names
 
     @property
     def filtered_outputs(self) -> Array:
