@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..core.checks import Array, as_number, check_names
-from ..core.errors import InputError
+from ..core.errors import InputError, ModelError
 from .algebraic import AlgebraicSolver, StateFunction
 from .dompc_internals import ModelParts, read_model
 from .evaluation import compile_function
 from .integration import Flow
+from .normalisation import magnitudes
 from .variables import Variables
+
+_DIFFERENCE_STEP = 1e-5
 
 
 class ModelFunctions:
@@ -22,6 +26,9 @@ class ModelFunctions:
 
     The state is the model's ``_x`` followed by the estimated parameters, which a step leaves as
     they are. Every method is a pure function of its arguments.
+
+    Jacobians are exact, except where a derivative is not finite and differences stand in. A rate
+    may have kinks. If it jumps as the state crosses a threshold, the Jacobian misses that jump.
 
     Parameters
     ----------
@@ -114,7 +121,7 @@ class ModelFunctions:
         known = self._known.pack(self._step_needs, u, tvp, p)
         state, F = self._as_state(x), np.eye(self.dim_x)
         for k, length in enumerate(self._lengths(dt)):
-            state[: self._moving], rows = self._advance.linearise(state, known, *length)
+            state[: self._moving], rows = _linearise(self._advance, state, known, *length)
             F[: self._moving] = rows @ F if k else rows
         return state, F
 
@@ -130,7 +137,7 @@ class ModelFunctions:
     ) -> tuple[Array, Array]:
         """Return `output` for one state, and its Jacobian with respect to that state."""
         known = self._known.pack(self._output_needs, u, tvp, p)
-        return self._output.linearise(self._as_state(x), known)
+        return _linearise(self._output, self._as_state(x), known)
 
     def rhs_arguments(
         self, x: Any, u: Any = None, tvp: Any = None, p: Any = None
@@ -190,6 +197,18 @@ class _Known:
             names = [name for key, name in missing if key == argument]
             raise InputError(f"{argument} must give the model a value for {names}, got none")
         return known
+
+
+def _linearise(function: Any, x: Array, *arguments: Any) -> tuple[Array, Array]:
+    """Return the value and the exact Jacobian, or central differences where there is none."""
+    with suppress(ModelError):
+        value, jacobian = function.linearise(x, *arguments)
+        if np.isfinite(jacobian).all():
+            return value, jacobian
+    # An empty tank's sqrt(fmax(h, 0)) has the derivative 0 * inf, though its step is well defined.
+    steps = _DIFFERENCE_STEP * magnitudes(x)
+    values = function(np.vstack([x, x + np.diag(steps), x - np.diag(steps)]), *arguments)
+    return values[0], (values[1 : 1 + x.size] - values[1 + x.size :]).T / (2 * steps)
 
 
 def _estimated_sizes(p_est_list: Any, sizes: Mapping[str, Mapping[str, int]]) -> dict[str, int]:

@@ -30,6 +30,8 @@ _TOLERANCE = 1e-9
 _JACOBIAN_TOLERANCE = 1e-8
 # Errors are relative to each state's own size, down to this share of min(1, largest state).
 _SMALLEST_SCALE = 1e-6
+# A state that dies away is followed down to this share of the largest size that it has had.
+_SHARE_OF_PEAK = 1e-3
 _EXPLICIT_BUDGET = 200
 # Beyond this many equations a graph of vector operations is faster to build and to run.
 _LARGEST_SCALAR_GRAPH = 200
@@ -72,7 +74,7 @@ class Flow:
         if self._algebraic.size:
             ends, unfinished = np.empty((len(points), self._moving)), np.arange(len(points))
         else:
-            ends, unfinished = _run(self._explicit, points, known, dt)
+            ends, unfinished = self._run(self._explicit, points, known, dt)
         if len(unfinished):
             starts = self._algebraic.solve(points[unfinished], known)
             for i, start in zip(unfinished, starts, strict=True):
@@ -84,31 +86,32 @@ class Flow:
         n = self._moving
         if not self._algebraic.size:
             start = np.concatenate([x[:n], np.eye(x.size, n).ravel(), x[n:]])
-            ends, unfinished = _run(self._explicit_linearised, start[None], known, dt)
+            ends, unfinished = self._run(self._explicit_linearised, start[None], known, dt)
             if not len(unfinished):
                 return ends[0, :n], ends[0, n : n + n * x.size].reshape(x.size, n).T
         start = self._algebraic.solve(x[None], known)[0]
         result = _call_sundials(self._implicit_linearised, start, known, dt)
         return result[:, 0], result[:, 1:]
 
-
-def _run(attempt: PointFunction, starts: Array, known: Array, dt: float) -> tuple[Array, Array]:
-    """Take explicit steps. Return where each row got to, and the rows that did not finish."""
-    binding = attempt.bind(len(starts))
-    points, results = binding.points, binding.results
-    binding.shared[:] = known
-    points[:, :2] = dt
-    points[:, 2:] = starts
-    time_left = results[:, 0]
-    for _ in range(_EXPLICIT_BUDGET):
-        binding.run()
-        if binding.failed():
-            time_left[:] = dt
-            break
-        if not np.count_nonzero(time_left):
-            break
-        points[:] = results
-    return results[:, 2:].copy(), time_left.nonzero()[0]
+    def _run(
+        self, attempt: PointFunction, starts: Array, known: Array, dt: float
+    ) -> tuple[Array, Array]:
+        """Take explicit steps. Return where each row got to, and the rows that did not finish."""
+        binding = attempt.bind(len(starts))
+        points, results = binding.points, binding.results
+        binding.shared[:] = known
+        first = 2 + self._moving
+        points[:, :2], points[:, 2:first], points[:, first:] = dt, 0.0, starts
+        time_left = results[:, 0]
+        for _ in range(_EXPLICIT_BUDGET):
+            binding.run()
+            if binding.failed():
+                time_left[:] = dt
+                break
+            if not np.count_nonzero(time_left):
+                break
+            points[:] = results
+        return results[:, first:].copy(), time_left.nonzero()[0]
 
 
 def _scale(size: Any) -> Any:
@@ -116,7 +119,7 @@ def _scale(size: Any) -> Any:
 
 
 def _explicit_attempt(rate: ca.Function, *, jacobian: bool) -> PointFunction:
-    """One trial step on the row (time left, step size, states, Jacobian if wanted, constants)."""
+    """One trial step on the row (time left, step size, peaks, states, any Jacobian, constants)."""
     n, columns = rate.nnz_out(0), rate.nnz_in(0)
     size = n + n * columns * jacobian
 
@@ -133,7 +136,7 @@ def _explicit_attempt(rate: ca.Function, *, jacobian: bool) -> PointFunction:
 
     kind = symbols_for(derivative) if size <= _LARGEST_SCALAR_GRAPH else ca.MX
     y, constants, known = symbols(kind)
-    time_left, proposal = kind.sym("time_left"), kind.sym("proposal")
+    time_left, proposal, peaks = kind.sym("time_left"), kind.sym("proposal"), kind.sym("peaks", n)
     h = ca.fmin(proposal, time_left)
     stages: list[Any] = []
 
@@ -145,7 +148,7 @@ def _explicit_attempt(rate: ca.Function, *, jacobian: bool) -> PointFunction:
     new = y + h * combine(DOP853.B)
 
     magnitude = ca.fmax(ca.fabs(y), ca.fabs(new))
-    allowed = _TOLERANCE * _scale(magnitude[:n])
+    allowed = _TOLERANCE * _scale(ca.fmax(magnitude[:n], _SHARE_OF_PEAK * peaks))
     if jacobian:
         allowed = ca.vertcat(allowed, _JACOBIAN_TOLERANCE * (1 + magnitude[n:]))
     fifth, third = (ca.sumsqr(h * combine(weights) / allowed) for weights in (DOP853.E5, DOP853.E3))
@@ -155,10 +158,11 @@ def _explicit_attempt(rate: ca.Function, *, jacobian: bool) -> PointFunction:
     after = ca.vertcat(
         ca.if_else(accepted, time_left - h, time_left),
         h * growth,
+        ca.fmax(peaks, ca.fabs(y[:n])),
         ca.if_else(accepted, new, y),
         constants,
     )
-    before = ca.vertcat(time_left, proposal, y, constants)
+    before = ca.vertcat(time_left, proposal, peaks, y, constants)
     return PointFunction(ca.Function("attempt", [before, known], [ca.densify(after)]))
 
 
@@ -167,31 +171,42 @@ def _sundials(rate: ca.Function, residual: ca.Function, *, jacobian: bool) -> ca
     n, columns, n_z = rate.nnz_out(0), rate.nnz_in(0), rate.nnz_in(1)
     kind = ca.SX if symbols_for(rate) is symbols_for(residual) is ca.SX else ca.MX
     # Time runs from 0 to 1 and each variable is in units of its size, so one tolerance fits all.
-    x, x_unit, z, z_unit, constants, known, dt = (
-        kind.sym("s", length) for length in (n, n, n_z, n_z, columns - n, rate.nnz_in(2), 1)
+    x, x_unit, z, z_unit, g_unit, constants, known, dt = (
+        kind.sym("s", length) for length in (n, n, n_z, n_z, n_z, columns - n, rate.nnz_in(2), 1)
     )
     arguments = ca.vertcat(x * x_unit, constants), z * z_unit, known
     problem = {
         "x": x,
         "z": z,
-        "p": ca.vertcat(x_unit, z_unit, constants, known, dt),
+        "p": ca.vertcat(x_unit, z_unit, g_unit, constants, known, dt),
         "ode": dt * rate(*arguments) / x_unit,
-        "alg": residual(*arguments),
+        "alg": residual(*arguments) / g_unit,
     }
-    options = _SUNDIALS_OPTIONS | ({"suppress_algebraic": True} if n_z else {})
+    options = _SUNDIALS_OPTIONS
+    if n_z:
+        # IDAS's own search for a consistent start fails at tight tolerances. With time as the
+        # square of its clock, all rates start at zero, which is what it assumes without a search.
+        problem["t"] = kind.sym("clock")
+        problem["ode"] *= 2 * problem["t"]
+        options = options | {"calc_ic": False, "suppress_algebraic": True}
     integrator = ca.integrator("flow", "idas" if n_z else "cvodes", problem, 0, 1, options)
 
     state, z, known, dt = (ca.MX.sym("s", size) for size in (columns, n_z, rate.nnz_in(2), 1))
-    units = ca.MX.sym("units", n + n_z)
-    x_unit, z_unit = ca.vertsplit(units, [0, n, n + n_z])
+    units = ca.MX.sym("units", n + 2 * n_z)
+    x_unit, z_unit, g_unit = ca.vertsplit(units, [0, n, n + n_z, n + 2 * n_z])
     moving, constants = ca.vertsplit(state, [0, n, columns])
     parameters = ca.vertcat(units, constants, known, dt)
-    end = x_unit * integrator(x0=moving / x_unit, z0=z / z_unit, p=parameters)["xf"]
+    g = residual(state, z, known)
+    g_z = ca.jacobian(g, z)
+    # This Newton step leaves z as it is, but starts its sensitivities consistently.
+    z_start = z - ca.solve(ca.diag(1 / g_unit) @ g_z, g / g_unit, "qr") if n_z else z
+    end = x_unit * integrator(x0=moving / x_unit, z0=z_start / z_unit, p=parameters)["xf"]
     if jacobian:
         end = ca.horzcat(end, ca.jtimes(end, state, ca.DM.eye(columns)))
     in_units = ca.Function("in_units", [state, z, known, dt, units], [ca.densify(end)])
     sizes = _scale(ca.fabs(ca.vertcat(moving, z)))
     sizes = ca.if_else(ca.mmax(sizes) > 1e-90, sizes, _SMALLEST_SCALE * ca.DM.ones(n + n_z))
+    sizes = ca.vertcat(sizes, ca.fabs(g_z) @ sizes[n:, 0])
     return ca.Function(
         "sundials", [ca.vertcat(state, z), known, dt], [in_units(state, z, known, dt, sizes)]
     )

@@ -146,7 +146,8 @@ def sensitivity_matrix(
         The length of a step. A continuous model needs it; otherwise it defaults to 1.
     u, tvp : array_like or dict, optional
         One value for the whole run, or one row a step. Row k leads to sample k + 1 and is what
-        that sample's output sees. A dict holds a value or a series for each name.
+        that sample's output sees. A dict holds a value or a series for each name. With plain
+        functions, a flat array of `steps` entries is taken as a series.
     p : dict, optional
         The value of every parameter, by name.
     p_est_list : iterable of str, optional

@@ -15,10 +15,16 @@ from scipy.optimize import brentq
 
 from mrest_plugin import InputError, ModelError
 from mrest_plugin.models.dompc import ModelFunctions
-from mrest_plugin.plants import cstr
+from mrest_plugin.plants import cstr, ph
 
 both_symbols = pytest.mark.parametrize("symbols", ["SX", "MX"])
 both_types = pytest.mark.parametrize("model_type", ["discrete", "continuous"])
+
+
+@pytest.fixture
+def exact_only(monkeypatch):
+    """Keep differences from standing in for a Jacobian that failed."""
+    monkeypatch.setattr("mrest_plugin.models.dompc._DIFFERENCE_STEP", np.nan)
 
 
 def from_rates(rates, size, model_type="continuous", symbols="SX"):
@@ -77,6 +83,7 @@ def test_names_values_and_noise_follow_the_model(symbols):
 
 @both_symbols
 @both_types
+@pytest.mark.usefixtures("exact_only")
 def test_jacobians_match_differences_in_physical_units(model_type, symbols):
     model = cstr.make_model(model_type, parameters=["k0", "U"], symvar_type=symbols)
     f = ModelFunctions(model, cstr.T_STEP, ["k0", "U"])
@@ -90,6 +97,7 @@ def test_jacobians_match_differences_in_physical_units(model_type, symbols):
 
 @pytest.mark.parametrize("size", [0.0, 1e-12, 1e-4, 1e6])
 @pytest.mark.parametrize("fastest", [3.0, 1e7])
+@pytest.mark.usefixtures("exact_only")
 def test_linear_flow_is_the_exponential_at_any_scale_and_at_rest(size, fastest):
     A = np.array([[-fastest, fastest, 0], [0, -0.2, 4], [0, -4, -0.2]])
     f = ModelFunctions(from_rates(lambda x: ca.DM(A) @ x, 3), 1.0)
@@ -99,6 +107,7 @@ def test_linear_flow_is_the_exponential_at_any_scale_and_at_rest(size, fastest):
         assert_allclose(f.linearise_step(x, dt)[1], expm(A * dt), atol=1e-7)
 
 
+@pytest.mark.usefixtures("exact_only")
 def test_a_large_model_uses_the_vector_graph():
     A = np.eye(20, k=1) + np.eye(20, k=-1) - 2 * np.eye(20)
     f = ModelFunctions(from_rates(lambda x: ca.sparsify(ca.DM(A)) @ x, 20), 1.0)
@@ -119,6 +128,7 @@ def overflow(x):
 @pytest.mark.parametrize(
     ("rates", "x", "dt"), [(robertson, [1, 0, 0], 40.0), (overflow, [1, 15, 0], 0.5)]
 )
+@pytest.mark.usefixtures("exact_only")
 def test_stiff_and_kinked_models_match_scipy(rates, x, dt):
     f = ModelFunctions(from_rates(rates, 3), dt)
     reference = solve_ivp(
@@ -133,6 +143,7 @@ def test_stiff_and_kinked_models_match_scipy(rates, x, dt):
 
 @both_symbols
 @both_types
+@pytest.mark.usefixtures("exact_only")
 def test_algebraic_states_are_eliminated(model_type, symbols):
     f = ModelFunctions(with_algebraic_state(model_type, symbols), 0.5, ["a"])
     x = np.array([2.0, 5.0])
@@ -160,6 +171,44 @@ def test_the_guess_picks_the_root_and_tiny_equations_are_solved():
         f.output([-4.0])
 
 
+@pytest.mark.usefixtures("exact_only")
+def test_a_charge_balance_as_an_algebraic_equation():
+    model, K = Model("continuous"), ph.KW / ph.KX
+    x, xi = model.set_variable("_x", "x", (3, 1)), model.set_variable("_z", "xi")
+    model.set_rhs("x", (ca.DM([1.2e-3, 5.3e-4, 6.625e-4]) - 1.265 * x) / 2.5)
+    b, c = K + x[2] + x[1] - x[0], (x[1] - x[0] - ph.KX) * K
+    model.set_alg("charge", xi**3 + b * xi**2 + c * xi - K * ph.KW)
+    model.set_meas("pH", -ca.log10(xi))
+    model.setup()
+    implicit, explicit = ModelFunctions(model, 5.0), ModelFunctions(ph.make_model(), ph.T_STEP)
+    for method in ("linearise_step", "linearise_output"):
+        step = {"dt": 5.0} if method == "linearise_step" else {}
+        expected = getattr(explicit, method)(ph.X0, u=ph.INPUTS, **step)
+        for found, wanted in zip(getattr(implicit, method)(ph.X0), expected, strict=True):
+            assert_allclose(found, wanted, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.usefixtures("exact_only")
+@pytest.mark.parametrize("x", [[1.0, 0.0], [0.5, 1e-6]])
+def test_a_stiff_dae_equals_its_ode(x):
+    model = Model("continuous")
+    states, rest = model.set_variable("_x", "x", (2, 1)), model.set_variable("_z", "rest")
+    model.set_rhs("x", robertson(ca.vertcat(states, rest))[:2])
+    model.set_alg("total", ca.sum1(states) + rest - 1)
+    model.setup()
+    ode = from_rates(lambda x: robertson(ca.vertcat(x, 1 - ca.sum1(x)))[:2], 2)
+    found, expected = (np.append(*ModelFunctions(m, 40).linearise_step(x)) for m in (model, ode))
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("level", "end", "slope"), [(4, 0.25, 0.25), (1, 0, 0), (-1, -1, 1)])
+def test_a_tank_may_run_dry(level, end, slope):
+    f = ModelFunctions(from_rates(lambda x: -ca.sqrt(ca.fmax(x, 0)), 1), 3.0)
+    assert_allclose(f.step([level]), end, atol=1e-8)
+    assert_allclose(np.append(*f.linearise_step([level])), [end, slope], atol=1e-5)
+
+
+@pytest.mark.usefixtures("exact_only")
 def test_linear_model_and_a_model_with_no_scalar_form():
     model = LinearModel("continuous")
     model.set_variable("_x", "x", (2, 1))
