@@ -61,9 +61,10 @@ class ArrivalStage:
         points[:, at["state"]] = states
         points[:, at["noise"]] = 0.0 if noise is None else noise
         settled, outputs = self._model.settle(points), self._model.outputs(points)
-        if not (settled and np.isfinite(outputs).all()):
+        size = self._model.n_state
+        if not (settled and np.isfinite(outputs[:, [*range(size), *(size + self.rows)]]).all()):
             raise ModelError(f"the model has no finite solution for a point at t={self.time:.12g}")
-        return outputs
+        return np.where(np.isfinite(outputs), outputs, 0.0)  # in channels that were not read
 
     def _condition(self, mean: Array, covariance: Array, flat: float) -> Conditioned:
         free = self._transition.free
@@ -95,12 +96,17 @@ class Arrival:
         self._size, self._seed = settings.ensemble_size, int(settings.seed)
         self.name = kind if isinstance(kind, str) else type(kind).__name__
 
+    @property
+    def linearises(self) -> bool:
+        """Whether the result depends on where the stages were linearised."""
+        return not (isinstance(self._kind, str) and self._kind in ("ukf", "enkf"))
+
     def advance(self, belief: Belief, stage: ArrivalStage, smoothing: Array) -> Belief:
         """Return the belief after `stage`. For `smoothing`, see `Departure`."""
         x, P, _ = belief
         if not isinstance(self._kind, str):
             return self._ask_user(belief, stage)
-        if self._kind in ("ukf", "enkf"):
+        if not self.linearises:
             try:
                 return (self._unscented if self._kind == "ukf" else self._ensemble)(belief, stage)
             except ModelError as error:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..core.channels import Channels
-from ..core.checks import Array
+from ..core.checks import Array, check_choice
 from ..core.errors import InputError
 from ..models.variables import Variables
 from .arrival import Arrival
 from .covariances import Covariances, read_covariances
 from .data import GrowingData
+from .guesses import Guesses
 from .host import HostMHE
 from .ipopt import QUIET
 from .programme import Call
@@ -31,7 +32,6 @@ class BuildingMHE(HostMHE):
 
     def __init__(self, model: Any, p_est_list: Any) -> None:
         super().__init__(model, p_est_list)
-        self.settings: Any = MultirateMHESettings()
         self.data = GrowingData(model)
         self.data.dtype = "Estimator"
         sizes = self._model_parts.sizes
@@ -41,6 +41,16 @@ class BuildingMHE(HostMHE):
         shared = {f"p.{n}" if n in sizes["x"] else n: size for n, size in self._estimated.items()}
         self._state = Variables(sizes["x"] | shared)
         self._covariances: Covariances | None = None
+
+    @property
+    def settings(self) -> Any:
+        """A `MultirateMHESettings`. One of the host's may be assigned, and is then copied."""
+        return self._settings
+
+    @settings.setter
+    def settings(self, settings: Any) -> None:
+        ours = isinstance(settings, MultirateMHESettings)
+        self._settings = settings if ours else MultirateMHESettings(**vars(settings))
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -97,6 +107,18 @@ class BuildingMHE(HostMHE):
         self._refuse_after_setup("setup")
         settings, covariances = self.settings, self._covariances
         settings.check_for_mandatory_settings()
+        if self._model_parts.continuous:
+            check_choice(
+                "settings.state_discretization", settings.state_discretization, ["collocation"]
+            )
+            check_choice(
+                "settings.collocation_type", settings.collocation_type, ["radau", "legendre"]
+            )
+        if self.flags["set_y_fun"] and (settings.max_data_rows or np.inf) < settings.n_horizon:
+            raise InputError(
+                f"settings.max_data_rows must be at least n_horizon={settings.n_horizon}, as a "
+                f"y_fun may read the window from data; got {settings.max_data_rows}"
+            )
         kind = settings.arrival_cost
         if isinstance(kind, str) and kind == "auto":
             kind = "ekf" if covariances else "fixed"
@@ -127,7 +149,9 @@ class BuildingMHE(HostMHE):
         solvers = Solvers(problem.programme, options, self._parts.integer)
         solvers.prepare(settings.solver)
         selector = self._selector if settings.selects else None
-        self._machinery = Machinery(self._window, solvers, self._arrival, selector)
+        self._machinery = Machinery(
+            self._window, Guesses(self._window), solvers, self._arrival, selector
+        )
         self._needs_inputs = bool(self._window.packer.unmeasured.any())
         self._unknown_inputs = np.full(self._inputs.size, np.nan)
         self._aux = Call(problem.aux)

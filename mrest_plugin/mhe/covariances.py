@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from ..core.checks import Array, as_covariance, check_names
 from ..core.errors import InputError
 from ..models.variables import Variables
+from .mirror import flatten
 
 
 class Covariances(NamedTuple):
@@ -55,7 +56,8 @@ def _read(name: str, value: Any, sizes: dict[str, int], what: str, optional: boo
     if not sizes:
         raise InputError(f"{name} must be None, as the model has no {what}; got {value!r}")
     if not isinstance(value, Mapping):
-        return as_covariance(name, value, variables.size)
+        given = flatten(value) if hasattr(value, "cat") else value  # a do-mpc structure
+        return as_covariance(name, given, variables.size)
 
     places = variables.places
     # The noise of "c" is called "c_noise" in the model. Either name will do.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -67,8 +67,7 @@ class MultirateMHE(PublishingMHE):
     @property
     def P(self) -> Array:
         """The covariance of the last estimate: of ``_x``, then of the estimated parameters."""
-        run = self._current_run("P")
-        return (run.posterior.P if run.estimate else run.history.initial.P).copy()
+        return self._current_run("P").covariance().copy()
 
     @property
     def selected(self) -> list[str]:
@@ -124,7 +123,7 @@ class MultirateMHE(PublishingMHE):
             if self.flags["set_y_fun"]:
                 window_y = self._call("y_fun", stages * model.n_y, finite=False).reshape(stages, -1)
             state, guess = self._read_state(), self._mirrors[host.OPT_X].read()
-            given = readings, known, tvp[:-1], p_set, window_y, state, guess
+            given = readings, y, known, tvp[:-1], p_set, window_y, state, guess
             step = run.work_out(Inputs(*given, self._read_bounds(), self._held), settings)
             time, stats = step.nodes[-1].time, step.stats
             if not stats["success"] and settings.on_failure == "raise":
@@ -169,12 +168,19 @@ class MultirateMHE(PublishingMHE):
         """
         run = self._current_run("add_measurement")
         readings = self._parse(y, R, "y")
-        self._amend(run, t, lambda node: [*node.calls, readings])
+        time = self._clock() if t is None else t
+        run.history.amend(
+            time, self.settings, lambda node: [*node.calls, readings], withdrawn=False
+        )
 
     def retract(self, channel: str | int, t: float | None = None, *, value: Any = None) -> None:
         """Withdraw a channel's readings at time `t`, or only the replicate that equals `value`."""
-        run, channels = self._current_run("retract"), self._channels
-        self._amend(run, t, lambda node: channels.retract(node.calls, channel, value, node.time))
+        run = self._current_run("retract")
+
+        def without(node: Node) -> list[Readings]:
+            return self._channels.retract(node.calls, channel, value, node.time)
+
+        run.history.amend(self._clock() if t is None else t, self.settings, without, withdrawn=True)
 
     def hold(self, name: str) -> None:
         """Stop estimating a parameter. It keeps its value and its uncertainty until `release`."""
@@ -222,10 +228,15 @@ class MultirateMHE(PublishingMHE):
         self._publish(results, self._clock(), stats)
 
     def save_state(self, path: checkpoint.FilePath) -> None:
-        """Write all that is needed to carry on exactly to an ``.npz`` file. `data` is not part."""
+        """Write all that is needed to carry on exactly to an ``.npz`` file."""
         run = self._current_run("save_state")
         vectors = {name: self._mirrors[name].read() for name in persistence.VECTORS}
-        persistence.save(path, self._configuration(), run, vectors, self._held)
+        rows = self.settings.n_horizon  # all that a user's y_fun can need of `data`
+        recent = {name: field[-rows:] for name, field in self.data.export().items()}
+        saved = persistence.Saved(
+            run, vectors, self._held, recent if self.flags["set_y_fun"] else {}
+        )
+        persistence.save(path, self._configuration(), saved)
 
     def load_state(self, path: checkpoint.FilePath) -> None:
         """Carry on from a file that an estimator with the same model and settings saved.
@@ -237,9 +248,13 @@ class MultirateMHE(PublishingMHE):
         """
         self._require_setup("load_state")
         sizes = {name: len(self._mirrors[name].read()) for name in persistence.VECTORS}
-        run, vectors, held = persistence.load(path, self._configuration(), self._machinery, sizes)
+        run, vectors, held, recent = persistence.load(
+            path, self._configuration(), self._machinery, sizes
+        )
         results = self._results(run.estimate) if run.estimate else {}
         self._hand_out(results | vectors, run.history.timeline.last.time, {})
+        for name in recent.keys() & self.data.data_fields.keys():
+            setattr(self.data, name, recent[name])
         self._run, self._held, self.flags["set_initial_guess"] = run, held, True
 
     def _configuration(self) -> dict[str, Any]:
@@ -260,9 +275,6 @@ class MultirateMHE(PublishingMHE):
         readings = self._channels.parse(getattr(y, "master", y), R, name)
         self._window.packer.check(readings)
         return readings
-
-    def _amend(self, run: Run, t: Any, change: Callable[[Node], Sequence[Readings]]) -> None:
-        run.history.amend(self._clock() if t is None else t, self.settings, change)
 
     def _parameter_positions(self, name: str) -> list[int]:
         found = positions(Variables(self._estimated), name, "estimated parameter")

@@ -1,8 +1,9 @@
 """The MHE's instants: those in the window, and those behind it that the arrival cost has absorbed.
 
-A stage is linearised once, as it leaves the window, at the window's estimate of it. That is a
-better place than a filter's own mean, and it respects the bounds. A reading older than the window
-has the stages since its time absorbed again, with those linearisations.
+A stage is linearised as it leaves the window, at the window's estimate of it. That is a better
+place than a filter's own mean, and it respects the bounds. A reading older than the window has the
+stages since its time absorbed again. If a late reading moves the state so far that linearisations
+made without it no longer hold, or if one is withdrawn, the windows since its time are solved again.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import gaussian
+from ..core import checkpoint, gaussian
 from ..core.checks import Array
 from ..core.errors import LateMeasurementError
 from ..core.readings import Readings, withdraw
@@ -20,9 +21,12 @@ from ..core.timeline import Timeline
 from .arrival import Arrival, ArrivalStage
 from .conditioning import condition_along
 from .packing import NO_OBSERVATION, NO_READINGS
-from .records import Belief, Departure, Node, Summary, Transition
+from .records import Belief, Departure, Estimate, Node, Summary, Transition
 from .selector import Selector, joint_with_start
 from .window import Window
+
+# The share of a standard deviation by which a stage's linearisation may be off.
+_LINEARISATION_ERROR = 0.02
 
 
 class History:
@@ -32,6 +36,10 @@ class History:
     ----------
     initial : Belief
         The prior at the start, before any reading.
+    reach : int
+        How many of the newest nodes a step looks at.
+    stale : int or None
+        The first step that has to be solved again.
     """
 
     def __init__(
@@ -41,13 +49,17 @@ class History:
         selector: Selector | None,
         initial: Belief,
         timeline: Timeline[Node],
+        stale: int | None,
     ) -> None:
-        self._window, self._arrival, self._selector = window, arrival, selector
-        self.initial, self.timeline = initial, timeline
+        self.window, self._arrival, self.selector = window, arrival, selector
+        self.initial, self.timeline, self.stale = initial, timeline, stale
+        self.reach = 1 + max(window.problem.stages, (selector and selector.span) or 0)
 
-    def amend(self, t: Any, settings: Any, change: Callable[[Node], Sequence[Readings]]) -> None:
+    def amend(
+        self, t: Any, settings: Any, change: Callable[[Node], Sequence[Readings]], withdrawn: bool
+    ) -> None:
         """Replace the calls of the instant nearest to `t` by ``change(node)``."""
-        timeline, stages = self.timeline, self._window.problem.stages
+        timeline, stages = self.timeline, self.window.problem.stages
         position = timeline.nearest(t, settings.t_step, settings.longest_delay)
         node = timeline[position]
         if self._arrival is None and -position >= stages:
@@ -58,32 +70,46 @@ class History:
             )
         first, *others = change(node)
         calls = first, *(call for call in others if call.rows)
-        known_u, node = node.known_u, self._window.packer.node(node._replace(calls=calls))
+        known_u, node = node.known_u, self.window.packer.node(node._replace(calls=calls))
         if departure := node.departure:
-            if not np.array_equal(known_u, node.known_u, equal_nan=True):
+            if not checkpoint.same(known_u, node.known_u):
                 departure = departure._replace(transition=self._with_inputs(departure, node))
-            node = self._absorb(node._replace(departure=departure), departure.before)
-        timeline.swap(position, timeline.replay(position, [node], self._absorb_again))
+            node = self._absorb(node, departure, departure.before)
+        nodes, now = timeline.replay(position, [node], self._absorb_again), timeline.last.step
+        stale, departed = self.stale, [each.departure for each in nodes if each.departure]
+        moves = [each.after.belief.x - each.first_mean for each in departed]
+        if self._arrival and now and (withdrawn or self.outdated(nodes[: len(moves)], moves)):
+            stale = node.step if stale is None else min(stale, node.step)
+        timeline.swap(position, nodes)
+        self.stale = stale
 
-    def summary(self, node: Node | None) -> Summary:
-        """Return what stands for all readings up to `node`, the last to leave the window."""
-        return node.departure.after if node and node.departure else Summary(self.initial)
+    def behind(self, nodes: Sequence[Node], end: int) -> Summary:
+        """Return what stands for all readings behind the window that ends with `nodes[end - 1]`."""
+        place = end - self.window.problem.stages - 1
+        departure = nodes[place].departure if place >= 0 else None
+        return departure.after if departure else Summary(self.initial)
 
-    def before_window(self) -> Summary:
-        """Return what stands for all readings behind the present window."""
-        stages = self._window.problem.stages
-        return self.summary(self.timeline[-stages - 1] if len(self.timeline) > stages else None)
+    def with_start(self, summary: Summary) -> Belief:
+        """Return the joint belief of the state that `summary` ends with, and of x at the start."""
+        return summary.with_start or joint_with_start(self.initial, self.window.stage.n_x)
 
-    def depart(self, node: Node, transition: Transition, prior: Belief) -> Node:
-        """Return `node` absorbed. It is the oldest of a window that was solved with `prior`."""
-        before = self.before_window()
-        start = transition.point[: len(self.initial.x)]
-        departure = Departure(transition, start - prior.x, before, before)
-        return self._absorb(Node(*node[:-1], departure), before)
+    def depart(self, nodes: list[Node], end: int, last: Estimate) -> None:
+        """Absorb the node that the window up to `nodes[end - 1]` leaves behind, and `last` held."""
+        window, place = self.window, end - self.window.problem.stages - 1
+        if place < 0 or not (self._arrival or self.selector):
+            return
+        point = window.problem.gather(last.solution.values, last.parameters, slice(0, 1))
+        (transition,) = window.transitions(point, [nodes[place]], last.holding.parameters)
+        before, smoothing = (
+            self.behind(nodes, end - 1),
+            point[0, : len(last.prior.x)] - last.prior.x,
+        )
+        departure = Departure(transition, smoothing, smoothing[:0], before, before)
+        nodes[place] = self._absorb(nodes[place], departure, before)
 
     def deviations(self, rows: Array, R: Array) -> Array:
         """Return the noise level of each packed node's channels, infinite where none was read."""
-        return np.where(self._window.packer.unread(rows), np.inf, np.sqrt(R.diagonal()))
+        return np.where(self.window.packer.unread(rows), np.inf, np.sqrt(R.diagonal()))
 
     def fill(self, nodes: list[Node], y: Array | None) -> list[Node]:
         """Return the newest `nodes` as a whole window, with `y` from a user's `y_fun` if any.
@@ -91,7 +117,7 @@ class History:
         Before the window is full, a filter arrival cost gets stages of no length. The host's gets
         the host's padding, which repeats the first step.
         """
-        window, missing = self._window, self._window.problem.stages - len(nodes)
+        window, missing = self.window, self.window.problem.stages - len(nodes)
         if nodes[0].step:
             return nodes
         start, packer = nodes[0], window.packer
@@ -108,10 +134,9 @@ class History:
 
     def follow_y_fun(self, nodes: list[Node], y: Array) -> list[Node]:
         """Return `nodes` with the punctual readings that a user's `y_fun` gives now."""
-        window, followed = self._window, []
+        window, followed = self.window, []
         for node, values in zip(nodes, y[len(y) - len(nodes) :], strict=True):
-            known = node.from_y_fun is not None and node.from_y_fun.tobytes() == values.tobytes()
-            if node.step and not known:
+            if node.step and not checkpoint.same(node.from_y_fun, values):
                 calls = window.channels.parse(values, name="y_fun"), *node.calls[1:]
                 node = window.packer.node(node._replace(calls=calls, from_y_fun=values.copy()))
             followed.append(node)
@@ -126,18 +151,38 @@ class History:
 
     def _with_inputs(self, departure: Departure, node: Node) -> Transition:
         """Linearise a stage again, since the reading of an input has come or gone."""
-        window, point = self._window, departure.transition.point[None].copy()
+        window, point = self.window, departure.transition.point[None].copy()
         np.copyto(point[0, window.stage.at["u"]], node.known_u, where=~np.isnan(node.known_u))
         window.stage.settle(point)
         return window.transitions(point, [node._replace(Q=departure.transition.Q)], ())[0]
 
-    def _absorb_again(self, previous: Node, node: Node) -> Node:
-        return self._absorb(node, self.summary(previous)) if node.departure else node
+    def outdated(self, nodes: Sequence[Node], moves: Any) -> bool:
+        """Tell whether departed `nodes` need linearising again, as their states have moved."""
+        departures = [node.departure for node in nodes if node.departure]
+        if not (departures and self._arrival and self._arrival.linearises):
+            return False
+        size, moves = len(self.initial.x), np.array(moves)
+        points = np.array([each.transition.point for each in departures])
+        points[:, :size] += moves
+        linear = np.array([each.transition.A for each in departures]) @ moves[:, :, None]
+        linear = linear[:, :, 0] + [each.transition.output for each in departures]
+        variances = np.full(linear.shape, np.inf)
+        variances[:, :size] = [each.after.belief.P.diagonal() for each in departures]
+        for row, node in zip(variances, nodes, strict=True):
+            row.put(size + node.observation.rows, node.observation.R.diagonal())
+        with np.errstate(all="ignore"):
+            error = np.abs(self.window.stage.linearise(points, by_state_only=True)[0] - linear)
+            allowed = _LINEARISATION_ERROR * np.sqrt(np.abs(variances)) + 1e-9 * np.abs(linear)
+        return bool((~(error <= allowed) & (variances < np.inf)).any())
 
-    def _absorb(self, node: Node, before: Summary) -> Node:
-        assert node.departure
-        transition, smoothing = node.departure[:2]
-        window, selector, (belief, sensitivities, with_start) = self._window, self._selector, before
+    def _absorb_again(self, previous: Node, node: Node) -> Node:
+        if node.departure and previous.departure:
+            return self._absorb(node, node.departure, previous.departure.after)
+        return node
+
+    def _absorb(self, node: Node, departure: Departure, before: Summary) -> Node:
+        transition, smoothing, first_mean = departure[:3]
+        window, selector, (belief, sensitivities, with_start) = self.window, self.selector, before
         if self._arrival:
             stage = ArrivalStage(window.stage, window.weights.huber, node, transition)
             belief = self._arrival.advance(belief, stage, smoothing)
@@ -151,12 +196,13 @@ class History:
                 self.deviations(node.row[None], node.R),
             )
             if self._arrival:
-                x, P, _ = with_start or joint_with_start(self.initial, window.stage.n_x)
+                x, P, _ = self.with_start(before)
                 x, P, *_ = condition_along(transition, x, P, node.observation, window.weights.huber)
                 kept = [*range(len(belief.x)), *range(len(transition.A), len(x))]
                 with_start = Belief(x.take(kept), gaussian.symmetric(P.take(kept, 0).take(kept, 1)))
         after = Summary(belief, sensitivities, with_start)
-        return Node(*node[:-1], Departure(transition, smoothing, before, after))
+        first_mean = first_mean if len(first_mean) else belief.x
+        return node._replace(departure=Departure(transition, smoothing, first_mean, before, after))
 
 
 def new_node(
@@ -166,10 +212,13 @@ def new_node(
     given: tuple[Array, Array, Array],
     p_est: Array,
     calls: tuple[Readings, ...],
+    recorded: Array | None = None,
 ) -> Node:
     """Return the instant that a step with the `given` u, tvp and other parameters leads to."""
     u, tvp, p_set = given
     Q, R = window.weights.noise(tvp, p_est, p_set)
     length = float(step > 0)
-    node = Node(time, step, length, u, tvp, p_set, Q, R, calls, None, NO_OBSERVATION, u, u, None)
+    node = Node(
+        time, step, length, u, tvp, p_set, Q, R, calls, recorded, NO_OBSERVATION, u, u, None
+    )
     return window.packer.node(node)

@@ -109,6 +109,8 @@ class HostMHE(MHE):
 
     @bounds.setter  # type: ignore[no-redef]
     def bounds(self, index: Any, value: Any) -> None:
+        if np.isnan(flatten(value)).any():
+            raise InputError(f"bounds{list(index)} must be a number or infinite, got {value!r}")
         if not _is_noise(index):
             MHE.bounds.fset(self, index, value)
             return
@@ -276,7 +278,9 @@ class HostMHE(MHE):
         self.flags["setup"] = True
 
     def _clock(self) -> float:
-        return float(self._t0[0])
+        if not math.isfinite(t := float(self._t0[0])):
+            raise InputError(f"t0 must be finite, got {t}")
+        return t
 
     def _set_clock(self, t: float) -> None:
         self._t0 = np.array([t])

@@ -22,6 +22,7 @@ def make_solver(
 ) -> ca.Function:
     """Return IPOPT for `programme` or its compiled `library`; Bonmin if variables are `integer`."""
     problem = library or _named(programme.function)
+    options = {"calc_lam_p": False} | options  # not used, and noisy after a failure
     if not integer.any():
         return ca.nlpsol("S", "ipopt", problem, options)
     return ca.nlpsol("S", "bonmin", problem, options | {"discrete": integer.tolist()})

@@ -42,6 +42,7 @@ class Packer:
     """Makes nodes. A node's `row` has these parts, whose places are in `at`:
 
     y                      the readings, NaN where there is none
+    read                   1 for a channel that has a reading
     length, T, p_set, tvp  the stage's other parameters
     guess                  the inputs as given or read, NaN where they are neither
     lower, upper           bounds on the measurement rows, u, the noise and v; NaN: the user's
@@ -62,6 +63,7 @@ class Packer:
         )
         sizes = {
             "y": n_y,
+            "read": n_y,
             "length": 1,
             "T": len(weights.pattern[0]),
             "p_set": parts.join_p.nnz_in(1),
@@ -113,7 +115,7 @@ class Packer:
                 )
         rows, _, R, below = pattern.observation
         observation = Observation(rows, values.take(pattern.kept), R, below)
-        return Node(*node[:-4], observation, known, row, node.departure)
+        return node._replace(observation=observation, known_u=known, row=row)
 
     def unread(self, rows: Array) -> Array:
         """Return which channels of the packed `rows` have no ordinary reading."""
@@ -150,7 +152,7 @@ class Packer:
             row[at["T"]] = weights.entries(rows, R, node.R)
         variances, read = node.R.diagonal().copy(), np.zeros(len(node.R), bool)
         variances[rows], read[rows] = R.diagonal(), True
-        number = read.copy()
+        row[at["read"]], number = read, read.copy()
         number[rows] = True if below is None else ~below
         # A row that only restates a known input would be a redundant constraint.
         unknown = np.isnan(node.u)

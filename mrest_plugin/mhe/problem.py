@@ -7,7 +7,7 @@ The variables are the host's `opt_x`, then
 - a copy of a single slack for every stage.
 
 The copies keep each stage coupled to its neighbours alone. The parameters are the host's `opt_p`,
-then L, then each stage's length, weight matrix T and other parameters. The rows are the host's, any
+then L, then each stage's length, weights and other parameters. The rows are the host's, any
 that the user adds, and then ours. A measurement is an equality row with its own noise variable, so
 freeing the row's bounds removes the reading exactly.
 """
@@ -73,11 +73,7 @@ class Problem:
         variables, offset = self.variables, self.n_variables
         slack = variables["slack"]
         inputs = [self.points, variables["state"][1:], variables["v"], slack[-self.stages :]]
-        inputs += [
-            slack[: self.stages],
-            offset + self.parameters["y"],
-            offset + self.parameters["T"],
-        ]
+        inputs += [slack[: self.stages], *(offset + self.parameters[n] for n in ("y", "read", "T"))]
         function = self._stage_function([places.shape[1] for places in inputs], weights, settings)
         costs, host_rows, added_rows, aux = function.map(self.stages)(*map(pick, inputs))
         self.host_rows = ca.vec(host_rows)
@@ -191,6 +187,7 @@ class Problem:
             "tvp": counter.take(stages, self._parts.model.rhs.nnz_in(3)),
             "y": counter.take(stages, stage.n_y),
             "L": counter.take(n_prior, n_prior),
+            "read": counter.take(stages, stage.n_y),
             "length": counter.take(stages, 1),
             "T": counter.take(stages, len(weights.pattern[0])),
             "stage_p_set": counter.take(stages, n_set),
@@ -204,11 +201,28 @@ class Problem:
             [variables["state"][:-1], index["u"], index["w"], drift, variables["inner"], given]
         )
 
+    def _measure(self, point: Any, end: Any, v: Any, read: Any) -> Any:
+        """Return the measurements. One that is not read cannot bring NaN into the problem."""
+        stage = self._stage
+        function = compile_function("measure", [point, end, v], [stage.measure(point, end, v)])
+        symbols = [symbols_for(function).sym("s", function.nnz_in(i)) for i in range(3)]
+        curved = ca.which_depends(function(*symbols), ca.vertcat(*symbols), 2, True)
+        rows = ca.vertsplit(function(point, end, v))
+        for i in np.flatnonzero(curved).tolist():
+            # Switching the arguments off too keeps NaN out of the derivatives.
+            switched = (
+                ca.if_else(read[i], given, 0) if given.numel() else given
+                for given in (point, end, v)
+            )
+            rows[i] = ca.if_else(read[i], function(*switched)[i], 0)
+        return ca.vertcat(*rows)
+
     def _stage_function(self, sizes: list[int], weights: Weights, settings: Any) -> ca.Function:
         parts, stage, at = self._parts, self._stage, self._stage.at
         inputs = [type(parts.opt_x).sym("input", size) for size in sizes]
-        point, end, v, slack, slack_before, y, entries = inputs
-        x, p_est, u, tvp, p_set = (point[at[name], 0] for name in ("x", "p", "u", "tvp", "p_set"))
+        point, end, v, slack, slack_before, y, read, entries = inputs
+        x, u, tvp, p_set = (point[at[name], 0] for name in ("x", "u", "tvp", "p_set"))
+        p_est = end[stage.n_x :, 0]  # so that the newest value is constrained when they drift
         equations, reached = stage.equations(point)
         gap = (reached - end) / self.scaling[self.variables["state"][0]]
 
@@ -220,7 +234,7 @@ class Problem:
         host_rows = ca.vertcat(
             equations / ca.DM(stage.equation_scaling),
             gap[: stage.n_x, 0],
-            stage.measure(point, end, v) - y,
+            self._measure(point, end, v, read) - y,
             *limits,
             limits[-1],
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -46,10 +47,12 @@ class PublishingMHE(BuildingMHE):
             np.isnan(known) & (lower == upper), lower * self._parts.scaling[places], known
         )
         forgotten = np.isnan(known) & self._window.packer.unmeasured
-        if u is None and self._covariances and forgotten.any():
+        for name in u if isinstance(u, Mapping) else () if u is None else self._inputs.names:
+            forgotten[list(self._inputs.rows(name))] = False
+        if self._covariances and forgotten.any():
             names = [name for name, lost in zip(self._inputs.names, forgotten, strict=True) if lost]
             raise InputError(
-                f"u must be given, as no channel measures the inputs {names}; got None. "
+                f"u must be given, as no channel measures the inputs {names}; got {u!r}. "
                 "To have an input estimated freely, give it as NaN"
             )
         return known

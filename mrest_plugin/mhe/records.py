@@ -67,10 +67,12 @@ class Departure(NamedTuple):
     """What an instant keeps once it has left the window, so that it can be absorbed again.
 
     `smoothing` is how far the window's estimate of the earlier state was from its prior.
+    `first_mean` is the mean that the stage led to when it was linearised.
     """
 
     transition: Transition
     smoothing: Array
+    first_mean: Array
     before: Summary
     after: Summary
 
@@ -87,7 +89,7 @@ class Node(NamedTuple):
     calls : tuple of Readings
         The first is what `make_step` or the user's `y_fun` gave.
     from_y_fun : ndarray or None
-        What the user's `y_fun` last gave for this instant.
+        What `make_step` recorded for this instant, or the user's `y_fun` last gave.
     observation, known_u, row
         Derived from the rest; see `Packer`. `known_u` adds the inputs that were read exactly.
     """

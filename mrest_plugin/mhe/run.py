@@ -12,11 +12,13 @@ from ..core.checks import Array
 from ..core.readings import Readings
 from ..core.timeline import Timeline
 from .arrival import Arrival
+from .choosing import choose, holding_for
+from .guesses import Guesses
 from .history import History, new_node
 from .posterior import Posterior
 from .programme import Solution
-from .records import Belief, Estimate, Holding, Node, Summary
-from .selector import Selector, hold, joint_with_start, start_given_state
+from .records import Belief, Estimate, Holding, Node
+from .selector import Selector, hold
 from .solvers import Solvers
 from .window import Window
 
@@ -26,6 +28,7 @@ class Machinery:
     """All that `setup()` builds. The arrival cost is None for the host's."""
 
     window: Window
+    guesses: Guesses
     solvers: Solvers
     arrival: Arrival | None
     selector: Selector | None
@@ -36,6 +39,8 @@ class Inputs(NamedTuple):
 
     Attributes
     ----------
+    recorded : ndarray
+        The readings as they are in `data`.
     tvp, y : ndarray
         A row for each stage. `y` is None without a user's `y_fun`.
     state : ndarray
@@ -43,12 +48,13 @@ class Inputs(NamedTuple):
     guess : ndarray
         The host's `opt_x_num`.
     bounds : list of ndarray
-        See `Window.bounds`.
+        See `Window.fill`.
     held : tuple of int
         The entries of the state that the user holds.
     """
 
     readings: Readings
+    recorded: Array
     u: Array
     tvp: Array
     p_set: Array
@@ -76,20 +82,24 @@ class Run:
         initial: Belief,
         timeline: Timeline[Node],
         estimate: Estimate | None = None,
+        stale: int | None = None,
     ) -> None:
         self._machinery, self._window = machinery, machinery.window
         self.history = History(
-            self._window, machinery.arrival, machinery.selector, initial, timeline
+            self._window, machinery.arrival, machinery.selector, initial, timeline, stale
         )
-        self.estimate = estimate
+        self.estimate, self._guesses = estimate, machinery.guesses
         self._posterior: Posterior | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Run:
         # Records are never modified, so the copy shares them.
-        timeline = copy.copy(self.history.timeline)
-        return Run(
-            copy.deepcopy(self._machinery, memo), self.history.initial, timeline, self.estimate
-        )
+        machinery, history = copy.deepcopy(self._machinery, memo), self.history
+        timeline = copy.copy(history.timeline)
+        return Run(machinery, history.initial, timeline, self.estimate, history.stale)
+
+    def covariance(self) -> Array:
+        """Return the covariance of the last estimate."""
+        return self.posterior.P if self.estimate else self.history.initial.P
 
     @property
     def posterior(self) -> Posterior:
@@ -102,69 +112,123 @@ class Run:
         """Return those of `nodes` that are behind the window, its prior, and the whole window."""
         assert self.estimate
         history = self.history
-        window = history.fill(history.timeline.tail(self._window.problem.stages), None)
+        recent = history.timeline.tail(history.reach)
+        window = history.fill(recent[-self._window.problem.stages :], None)
         if self._window.padded:
             return [], self.estimate.prior, window
-        return [node for node in nodes if node.departure], history.before_window().belief, window
+        return (
+            [node for node in nodes if node.departure],
+            history.behind(recent, len(recent)).belief,
+            window,
+        )
 
     def work_out(self, inputs: Inputs, settings: Any) -> Step:
         """Return the next step. Nothing changes until it is committed."""
-        window, history, machinery = self._window, self.history, self._machinery
-        problem, timeline, n_x = window.problem, history.timeline, window.stage.n_x
-        given, p_est = (inputs.u, inputs.tvp[-1], inputs.p_set), inputs.state[n_x:]
-        time, step = timeline.next_time(settings.t_step), timeline.last.step + 1
-        node = new_node(window, time, step, given, p_est, (inputs.readings,))
-        nodes = [*timeline.tail(problem.stages), node]
-        last = self.estimate or self._opening(inputs, nodes)
-        previous = self._with_guess(last.solution, inputs.guess)
-
-        summary = Summary(history.initial)
-        if len(nodes) > problem.stages and (machinery.arrival or machinery.selector):
-            point = problem.gather(last.solution.values, last.parameters, slice(0, 1))
-            transition = window.transitions(point, nodes[:1], last.holding.parameters)[0]
-            nodes[0] = history.depart(nodes[0], transition, last.prior)
-            summary = history.summary(nodes[0])
-        if inputs.y is not None:
-            nodes[-problem.stages :] = history.follow_y_fun(nodes[-problem.stages :], inputs.y)
-        filled = history.fill(nodes[-problem.stages :], inputs.y)
-
-        rows = np.array([each.row for each in filled])
-        fade = window.fade(rows)
-        parameters, bounds = window.fill(
-            rows, inputs.bounds, inputs.tvp if window.padded else None, fade
+        history, stages = self.history, self._window.problem.stages
+        step = self._attempt(inputs, settings, history.stale)
+        if self.estimate is None or self._window.padded or history.stale is not None:
+            return step
+        # A late reading inside the window shows what it does only once the window is solved.
+        pairs = zip(
+            reversed(self.estimate.window), history.timeline.tail(stages)[::-1], strict=False
         )
-        start = window.shifted(previous, nodes[-1], parameters)
+        amended = [now.step for then, now in pairs if then.row is not now.row]
+        if amended and len(step.nodes) > stages:
+            problem, last = self._window.problem, self.estimate.solution.values
+            first, second = problem.variables["state"][:2]
+            move = (step.estimate.solution.values[first] - last[second]) * problem.scaling[first]
+            left = step.nodes[:-stages][amended[-1] - step.nodes[-1].step :]
+            if history.outdated(left, [move] * len(left)):
+                return self._attempt(inputs, settings, amended[-1])
+        return step
+
+    def _attempt(self, inputs: Inputs, settings: Any, stale: int | None) -> Step:
+        """Return the next step, after solving those from `stale` on again."""
+        window, history, timeline = self._window, self.history, self.history.timeline
+        stages, now = window.problem.stages, timeline.last.step
+        given, p_est = (inputs.u, inputs.tvp[-1], inputs.p_set), inputs.state[window.stage.n_x :]
+        time, calls = timeline.next_time(settings.t_step), (inputs.readings,)
+        node = new_node(window, time, now + 1, given, p_est, calls, inputs.recorded)
+        again = 0 if stale is None else now + 1 - stale
+        nodes = [*timeline.tail(history.reach + again), node]
+        last = self.estimate or self._opening(inputs, nodes)
+        if again:
+            last = self._solve_steps_again(nodes, again, last, inputs, settings)
+        elif self.estimate:
+            last = self._with_guess(last, inputs.guess)
+        history.depart(nodes, len(nodes), last)
+        if inputs.y is not None:
+            nodes[-stages:] = history.follow_y_fun(nodes[-stages:], inputs.y)
+        return Step(nodes, *self._solve_window(nodes, last, inputs, settings))
+
+    def commit(self, step: Step, settings: Any) -> None:
+        history = self.history
+        history.timeline.swap(1 - len(step.nodes), step.nodes[:-1])
+        kept = settings.longest_delay + history.reach * settings.t_step
+        history.timeline.append(step.nodes[-1], settings.t_step, kept)
+        self.estimate, history.stale = step.estimate, None
+
+    def _solve_window(
+        self,
+        nodes: list[Node],
+        last: Estimate,
+        inputs: Inputs,
+        settings: Any,
+        revising: bool = False,
+        cold: bool = False,
+    ) -> tuple[Estimate, dict[str, Any]]:
+        """Solve the window that ends with the last of `nodes`. `last` is the one before it."""
+        window, history, problem = self._window, self.history, self._window.problem
+        summary = history.behind(nodes, len(nodes))
+        filled = history.fill(nodes[-problem.stages :], None if revising else inputs.y)
+        rows = np.array([each.row for each in filled])
+        fade, tvp = window.fade(rows), inputs.tvp if window.padded else None
+        parameters, bounds = window.fill(rows, inputs.bounds, tvp, fade)
+        if cold:
+            start = self._guesses.cold(last.solution, summary.belief.x, rows, parameters, bounds)
+        else:
+            start = self._guesses.shifted(last.solution, nodes[-1], parameters)
         first = problem.variables["x"][0, -1]
-        values = np.concatenate([start.values.take(first) * problem.scaling.take(first), p_est])
+        x_first = start.values.take(first) * problem.scaling.take(first)
+        values = np.concatenate([x_first, inputs.state[len(first) :]])
         prior = Belief(values, history.initial.P) if window.padded else summary.belief
 
         holding = last.holding
-        if machinery.selector or inputs.held or holding.parameters:
-            chosen = self._choose(inputs.held, summary, nodes, rows, start, parameters, holding)
-            holding = self._holding(chosen, holding, values, summary)
+        if not revising and (history.selector or inputs.held or holding.parameters):
+            points = problem.gather(start.values, parameters, slice(None))
+            preferred = holding.selected if self.estimate else ()
+            chosen = choose(history, summary, nodes, points, inputs.held, preferred)
+            holding = holding_for(history, summary, chosen, holding, values, self.covariance)
         if holding.states or holding.parameters:
-            window.set_prior(parameters, *hold(prior, holding, values, self._joint(summary)))
+            window.set_prior(parameters, *hold(prior, holding, values, history.with_start(summary)))
             window.pin(bounds, parameters, holding)
         else:
             window.set_prior(parameters, prior.x, prior.P)
 
         solution, stats = self._solve(start, parameters, bounds, settings)
+        if not (stats["success"] or cold):  # the last solution may be what is wrong
+            afresh = self._guesses.cold(start, parameters[: len(values)], rows, parameters, bounds)
+            solution, stats = self._solve(afresh, parameters, bounds, settings)
         if not stats["success"]:
             solution = start
-            window.settle(solution.values, parameters, slice(-1, None))
-        elif holding.parameters:  # to the last bit
+            self._guesses.settle(solution.values, parameters, slice(-1, None))
+        elif holding.parameters:  # not only to the solver's tolerance
             places = problem.variables["state"][:, list(holding.parameters)]
-            solution.values[places] = previous.values[places[-1]]
-        return Step(
-            nodes, Estimate(tuple(filled), prior, holding, fade, parameters, solution), stats
-        )
+            solution.values[places] = values[list(holding.parameters)] / problem.scaling[places]
+        return Estimate(tuple(filled), prior, holding, fade, parameters, solution), stats
 
-    def commit(self, step: Step, settings: Any) -> None:
-        selector, timeline = self._machinery.selector, self.history.timeline
-        keep = 1 + max(self._window.problem.stages, (selector and selector.span) or 0)
-        timeline.swap(1 - len(step.nodes), step.nodes[:-1])
-        timeline.append(step.nodes[-1], settings.t_step, settings.longest_delay, keep)
-        self.estimate = step.estimate
+    def _solve_steps_again(
+        self, nodes: list[Node], count: int, last: Estimate, inputs: Inputs, settings: Any
+    ) -> Estimate:
+        """Take the last `count` steps before the newest of `nodes` again, with today's readings."""
+        history = self.history
+        first = max(len(nodes) - count, 2 if nodes[0].step == 0 else history.reach)
+        for end in range(first, len(nodes)):
+            if end > first:
+                history.depart(nodes, end, last)
+            recent = nodes[max(end - history.reach, 0) : end]
+            last, _ = self._solve_window(recent, last, inputs, settings, True, cold=end == first)
+        return last
 
     def solve_again(
         self, guess: Array, host_parameters: Array, bounds: list[Array], settings: Any
@@ -177,7 +241,7 @@ class Run:
         window.pin(limits, parameters, self.estimate.holding)
         missing = np.isnan(parameters[window.problem.parameters["y"]])
         limits[:, window.problem.rows["y"][missing]] = [[-np.inf], [np.inf]]
-        start = self._with_guess(self.estimate.solution, guess)
+        start = self._with_guess(self.estimate, guess).solution
         solution, stats = self._solve(start, parameters, limits, settings)
         return self.estimate._replace(parameters=parameters, solution=solution), stats
 
@@ -196,85 +260,25 @@ class Run:
         given = u, inputs.tvp[max(len(inputs.tvp) - 2, 0)], inputs.p_set
         p_est = inputs.state[window.stage.n_x :]
         nodes[0] = new_node(window, nodes[0].time, 0, given, p_est, nodes[0].calls)
-        parameters, _ = window.fill(
-            np.tile(nodes[0].row, (problem.stages, 1)), inputs.bounds, None, None
+        rows = np.tile(nodes[0].row, (problem.stages, 1))
+        parameters, bounds = window.fill(rows, inputs.bounds, None, None)
+        holding = Holding(tuple(range(len(initial.x))), (), (), np.zeros((0, 0)))
+        blank = Estimate(
+            (), initial, holding, None, parameters, Solution(*np.zeros((3, problem.size)))
         )
-        blank = Solution(*np.zeros((3, problem.size)))
-        solution = self._with_guess(blank, inputs.guess)
-        values = solution.values
+        opening = self._with_guess(blank, inputs.guess)
+        values, z = opening.solution.values, variables["z"]
         values[variables["u"]] = u / scaling[variables["u"]]
         if not window.padded:
-            window.settle(values, parameters, slice(None))
-        everything = tuple(range(len(initial.x)))
-        holding = Holding(everything, (), (), np.zeros((0, 0)))
-        return Estimate((), initial, holding, None, parameters, solution)
+            values[z] = np.clip(values[z], bounds[0, z], bounds[1, z])
+            self._guesses.settle(values, parameters, slice(None))
+        return opening
 
-    def _with_guess(self, solution: Solution, guess: Array) -> Solution:
-        """Return `solution` with what the user has written to `opt_x_num`."""
-        if guess.base is solution.values:
-            return solution
-        values, copies = solution.values.copy(), self._window.problem.variables["p"]
-        change = guess[copies[-1]] - values[copies[-1]]
-        values[copies] += change
+    def _with_guess(self, estimate: Estimate, guess: Array) -> Estimate:
+        """Return `estimate` with what the user has written to `opt_x_num`."""
+        if guess.base is estimate.solution.values:
+            return estimate
+        values, copies = estimate.solution.values.copy(), self._window.problem.variables["p"]
+        values[copies] += guess[copies[-1]] - values[copies[-1]]
         values[: len(guess)] = guess
-        return solution._replace(values=values)
-
-    def _choose(
-        self,
-        held: tuple[int, ...],
-        summary: Summary,
-        nodes: list[Node],
-        rows: Array,
-        start: Solution,
-        parameters: Array,
-        before: Holding,
-    ) -> tuple[int, ...]:
-        """Return the entries of the state to estimate."""
-        window, history, selector = self._window, self.history, self._machinery.selector
-        size, stages = window.stage.n_state, window.problem.stages
-        if not (selector and selector.enabled):
-            return tuple(i for i in range(size) if i not in held)
-        real = nodes[-1].step + (not window.padded)
-        count = min(real, stages, selector.span or stages)
-        points = window.problem.gather(start.values, parameters, slice(stages - count, None))
-        window.stage.settle(points[-1:])
-        outputs, jacobians = window.stage.linearise(points, by_state_only=True)
-        states, rows = points[:, :size], rows[stages - count :]
-        if (behind := min(real, selector.span or 0) - stages) > 0:
-            older = [*history.timeline.tail(stages + behind - 1)[:-stages], nodes[0]]
-            found = [node.departure.transition for node in older if node.departure]
-            states = np.vstack([*(each.point[:size] for each in found), states])
-            outputs = np.vstack([*(each.output for each in found), outputs])
-            jacobians = np.concatenate([[each.A for each in found], jacobians])
-            rows = np.vstack([*(node.row for node in older), rows])
-        deviations = history.deviations(rows, nodes[-1].R)
-        so_far = selector.extend(
-            summary.sensitivities, history.initial, states, outputs, jacobians, deviations
-        )
-        return selector.choose(so_far.factor, held, before.selected if self.estimate else ())
-
-    def _joint(self, summary: Summary) -> Belief:
-        return summary.with_start or joint_with_start(self.history.initial, self._window.stage.n_x)
-
-    def _holding(
-        self, selected: tuple[int, ...], before: Holding, values: Array, summary: Summary
-    ) -> Holding:
-        """Return what is held now. `values` is the last estimate of the window's first state."""
-        stage, selector = self._window.stage, self._machinery.selector
-        states = tuple(i for i in range(stage.n_x) if i not in selected)
-        parameters = tuple(i for i in range(stage.n_x, stage.n_state) if i not in selected)
-        covariance, starts = before.covariance, before.starts
-        if parameters != before.parameters:
-            P = self.posterior.P if self.estimate else self.history.initial.P
-            covariance = P[np.ix_(parameters, parameters)]
-        if (
-            states != before.states
-            and selector
-            and selector.span is None
-            and not self._window.padded
-        ):
-            c, M, _ = start_given_state(self._joint(summary), stage.n_state)
-            starts = c + M.dot(values)
-            if before.starts is not None:
-                starts[list(before.states)] = before.starts[list(before.states)]
-        return Holding(selected, states, parameters, covariance, starts)
+        return estimate._replace(solution=estimate.solution._replace(values=values))

@@ -155,8 +155,6 @@ _CHOICES = {
     "solver": ("auto", "ipopt"),
     "on_failure": ("warn", "raise"),
     "selection_normalisation": ("relative", "prior"),
-    "state_discretization": ("collocation",),
-    "collocation_type": ("radau", "legendre"),
 }
 _FIXED_BY_SETUP = (
     *("n_horizon", "t_step", "arrival_cost", "kappa", "ensemble_size", "seed", "structure"),

@@ -37,7 +37,7 @@ class Solvers:
         if choice == "auto" and not self._integer.any():
             self._fast = self._fast or NewtonSolver(self._programme)
         if self._fast is None or self._options.keys() - ipopt.QUIET.keys():
-            self.ipopt = self.ipopt
+            self._ipopt = ipopt.make_solver(self._programme, self._options, self._integer)
 
     @property
     def ipopt(self) -> ca.Function:

@@ -17,12 +17,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy.linalg.blas import dasum
 
 from ..core.checks import Array
 from ..models.evaluation import PointFunction, compile_function, symbols_for
 from ..models.variables import Variables
 from .host import HostParts
 
+EXPLOSION = 1e8
+"""A step that multiplies the state by this has left the range of the model."""
 _NEWTON_STEPS = 30
 
 
@@ -93,10 +96,14 @@ class StageModel:
         """Return the outputs at points whose inner variables are already solved."""
         return self._function((), None)(points, _NOTHING)[:, self._n_inner :]
 
-    def settle(self, points: Array, steps: int = _NEWTON_STEPS) -> bool:
+    def plausible(self, point: Array, output: Array) -> bool:
+        """Tell whether a step led to a finite state that has not exploded."""
+        return dasum(output[: self.n_state]) < EXPLOSION * (1 + dasum(point[: self.n_state]))
+
+    def settle(self, points: Array) -> bool:
         """Solve for the inner variables in place, and tell whether Newton's method converged."""
         inner, count = points[:, self.at["inner"]], self._n_inner
-        for _ in range(steps if count else 0):
+        for _ in range(_NEWTON_STEPS if count else 0):
             results = self._function(("inner",), count)(points, _NOTHING)
             jacobian = results[:, count : count + count * count].reshape(-1, count, count)
             change = _solve(jacobian, results[:, :count, None])[:, :, 0]

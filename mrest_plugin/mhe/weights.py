@@ -63,10 +63,6 @@ class Weights:
         """Return the covariance of the initial state."""
         raise NotImplementedError
 
-    def fingerprint(self) -> list[Array] | None:
-        """Return the covariances that a saved history depends on, if they are known."""
-        return None
-
     def entries(self, rows: Array, R: Array, nominal: Array) -> Array:
         """Return T's entries for readings of `rows` with covariance `R`, in place of `nominal`."""
         full = np.diag(nominal.diagonal())
@@ -109,9 +105,6 @@ class CovarianceWeights(Weights):
 
     def prior(self, state: Array, p_set: Array) -> Array:
         return self._P0
-
-    def fingerprint(self) -> list[Array]:
-        return list(self._noise)
 
 
 class HostWeights(Weights):

@@ -1,4 +1,4 @@
-"""Filling the problem in for one step: its parameters, its bounds and its starting point."""
+"""Filling the problem in for one step: its parameters and bounds, and its stages linearised."""
 
 from __future__ import annotations
 
@@ -6,24 +6,20 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from ..core import gaussian
 from ..core.channels import Channels
 from ..core.checks import Array
 from ..core.errors import InputError
-from ..models.evaluation import symbols_for
 from .host import HostParts
 from .packing import Packer, dependence
 from .problem import Problem
-from .programme import Call, Solution
-from .records import Holding, Node, Transition
+from .records import Holding, Transition
 from .stage import StageModel
 from .weights import Weights
 
 _CONSTANTS = np.array([np.nan, 0.0, -np.inf, np.inf])
-_PREDICTED = ("u", "inner", "state", "noise", "v")
 
 
 class Window:
@@ -70,7 +66,7 @@ class Window:
         )
         rows = rows.reshape(problem.stages, -1)
         self._parameter_source = np.full(problem.n_parameters, zero)
-        for kind in ("y", "length", "T", "tvp"):
+        for kind in ("y", "read", "length", "T", "tvp"):
             self._parameter_source[places[kind]] = rows[:, at[kind]]
         self._parameter_source[places["stage_p_set"]] = rows[:, at["p_set"]]
         self._parameter_source[places["p_set"]] = rows[-1, at["p_set"]]
@@ -85,8 +81,6 @@ class Window:
         self._override_source = np.full((2, problem.size), nan)
         bounded = np.hstack([problem.rows["y"], *(variables[kind] for kind in ("u", "noise", "v"))])
         self._override_source[:, bounded] = rows[:, at["lower"]], rows[:, at["upper"]]
-        self._predicted = np.concatenate([variables[kind][-1] for kind in _PREDICTED])
-        self._predict = Call(self._prediction())
 
     def fade(self, rows: Array) -> Array | None:
         """Return the fixed structure's weights: the share of its period that a sample lasts."""
@@ -119,11 +113,7 @@ class Window:
                 fade[:, self.weights.noisy_rows[self.weights.pattern[1]]]
             )
         if idle := self._idle(parameters):
-            for freed in (
-                problem.variables["z"],
-                problem.rows["nl_cons"],
-                problem.rows["dependent"],
-            ):
+            for freed in (problem.rows["nl_cons"], problem.rows["dependent"]):
                 bounds[0, freed[:idle]], bounds[1, freed[:idle]] = -np.inf, np.inf
         return parameters, bounds
 
@@ -168,52 +158,6 @@ class Window:
             places = np.concatenate([variables["x"][0, -1], variables["p_est"]])[held]
             bounds[:, places] = parameters[held] / problem.scaling[places]
 
-    def shifted(self, last: Solution, node: Node, parameters: Array) -> Solution:
-        """Return the last solution moved on by a stage, with a guess for the stage to `node`."""
-        problem, shift = self.problem, self.problem.shift
-        values = last.values.take(shift)
-        values.put(self._predicted, self._predict(values, parameters, node.row))
-        if self.weights.huber:  # start an outlier in the linear part of its cost
-            predicted = self.stage.outputs(problem.gather(values, parameters, slice(None)))
-            misfit = parameters[problem.parameters["y"]] - predicted[:, self.stage.n_state :]
-            values[problem.variables["v"]] = np.nan_to_num(misfit[:, self.weights.noisy_rows])
-        return Solution(values, last.multipliers.take(shift), last.side.take(shift))
-
-    def settle(self, values: Array, parameters: Array, stages: slice) -> None:
-        """Make `stages` follow the model from the first one's start, if it has a solution."""
-        problem, stage = self.problem, self.stage
-        point = problem.gather(values, parameters, stages)[:1]
-        if stage.settle(point) and np.isfinite(outputs := stage.outputs(point)[0]).all():
-            inner, end = problem.variables["inner"][stages], problem.variables["state"][1:][stages]
-            values[inner] = point[0, stage.at["inner"]] / problem.scaling[inner]
-            values[end] = outputs[: stage.n_state] / problem.scaling[end]
-
-    def _prediction(self) -> ca.Function:
-        """Return (shifted values, parameters, row) -> the last stage's `_PREDICTED` variables."""
-        problem, stage, at = self.problem, self.stage, self.stage.at
-        sizes = problem.size, problem.n_parameters, self.packer.size
-        values, parameters, row = (symbols_for(stage.equations).sym("input", n) for n in sizes)
-        physical = values[: problem.n_variables] * ca.DM(problem.scaling)
-        point = ca.vertcat(physical, parameters, 0)[problem.points[-1].tolist(), 0]
-
-        def finite(wanted: Any, otherwise: Any) -> Any:
-            return (
-                ca.if_else(ca.fabs(wanted) < np.inf, wanted, otherwise)
-                if wanted.numel()
-                else wanted
-            )
-
-        u = finite(row[self.packer.at["guess"], 0], point[at["u"], 0])
-        # Collocation states start level with the state, which is safe on a stiff model too.
-        level = ca.repmat(point[at["x"], 0], problem.variables["x"].shape[1], 1)[stage.n_x :, 0]
-        inner = ca.vertcat(level, point[at["z"], 0])
-        quiet = ca.DM.zeros(at["noise"].stop - at["noise"].start)
-        point = ca.vertcat(point[at["state"], 0], u, quiet, inner, point[at["inner"].stop :, 0])
-        end = finite(stage.equations(point)[1], point[at["state"], 0])
-        zeros = ca.DM.zeros(problem.variables["noise"].shape[1] + problem.variables["v"].shape[1])
-        result = ca.vertcat(u, inner, end, zeros) / ca.DM(problem.scaling[self._predicted])
-        return ca.Function("prediction", [values, parameters, row], [ca.densify(result)])
-
     def transitions(self, points: Array, nodes: Any, held: Sequence[int]) -> list[Transition]:
         """Linearise the stages that lead to `nodes`, at `points`. `held` entries do not drift."""
         at, size = self.stage.at, self.stage.n_state
@@ -221,12 +165,16 @@ class Window:
         for point, output, jacobian, node in zip(
             points, *self.stage.linearise(points), nodes, strict=True
         ):
-            if not math.isfinite(output.dot(output)):  # a failed step, already reported
-                jacobian = np.eye(*jacobian.shape)
-                jacobian[size:] = 0.0
+            usable = self.stage.plausible(point, output)
+            if not usable:  # the step failed, and has been reported
+                jacobian = np.zeros(jacobian.shape)
+                jacobian[:size, :size] = np.eye(size)
                 output = jacobian[:, :size].dot(point[:size])
-            elif not math.isfinite(np.vdot(jacobian, jacobian)):  # say, a square root on its bound
-                jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
+            elif not math.isfinite(np.vdot(jacobian, jacobian) + output.dot(output)):
+                # Say, a square root on its bound, or the logarithm in a channel that is not read.
+                defined = np.isfinite(output)
+                jacobian = np.where(np.isfinite(jacobian) & defined[:, None], jacobian, 0.0)
+                output = np.where(defined, output, 0.0)
             Q = node.Q * node.length
             if held and self.problem.drifts:
                 still = [len(Q) - size + i for i in held]
@@ -239,5 +187,8 @@ class Window:
                 free = jacobian[:, at["u"]][:, unknown]
                 free_size = np.maximum(np.abs(point[at["u"]]), self._u_scaling)[unknown]
             spread = G.dot(Q).dot(G.T)
+            if not usable:  # nothing is known of where the state went
+                n_x = self.stage.n_x
+                spread[:n_x, :n_x] = self.weights.prior(point[:size], node.p_set)[:n_x, :n_x]
             transitions.append(Transition(point, output, A, offset, spread, free, free_size, Q))
         return transitions

@@ -74,6 +74,25 @@ def pendulum_mhe(cls=MultirateMHE, model=None, prepare=None, extend=None, **sett
     return mhe
 
 
+def small_mhe(rhs, measurements, prepare=None, **settings):
+    """One state x and one estimated parameter k, from x = 1 and k = 2, with precise channels."""
+    model = new_model("discrete")
+    x, k = model.set_variable("_x", "x"), model.set_variable("_p", "k")
+    model.set_rhs("x", rhs(x, k), process_noise=True)
+    for i, measurement in enumerate(measurements):
+        model.set_meas(f"y{i}", measurement(x, k))
+    model.setup()
+    mhe = MultirateMHE(model, ["k"])
+    mhe.set_param(**{"n_horizon": 5, "t_step": 1.0} | settings)
+    mhe.set_covariances(P0=1.0, Q=1e-6, R=1e-4, P_p=1.0)
+    if prepare:
+        prepare(mhe)
+    mhe.setup()
+    mhe.x0, mhe.p_est0 = 1.0, 2.0
+    mhe.set_initial_guess()
+    return mhe
+
+
 def scalar_model(noise=True, gain=False):
     """x+ = x (+ w) and y = x + v, or y = g x + v."""
     model = new_model("discrete")

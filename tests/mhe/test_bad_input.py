@@ -58,6 +58,8 @@ def running():
         (lambda m: m.add_measurement({"y2": 1.0}, t=4.0, R=-1.0), InputError, "R must be"),
         (lambda m: m.add_measurement([1, 2, 3], R=np.ones((3, 3))), InputError, "correlated"),
         (lambda m: m.retract("y2", t=4.0), InputError, "no reading of channel 'y2'"),
+        (lambda m: m.make_step([1, 2, 3], u={}), InputError, "u must be given"),
+        (lambda m: m.bounds.__setitem__(("upper", "_x", "x"), np.nan), InputError, "a number"),
         (lambda m: m.hold("x"), InputError, r"'x'.*\['p'\]"),
         (lambda m: m.set_covariances(P0=1.0), InputError, "after setup"),
         (lambda m: setattr(m, "x0", [1.0, 2.0]), InputError, r"shape \(3,\)"),

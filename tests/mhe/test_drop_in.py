@@ -224,3 +224,14 @@ def test_graphics_and_save_results(tmp_path, cap):
     loaded = do_mpc.data.load_results(tmp_path / "results.pkl")["estimator"]
     assert_allclose(loaded["_x", "rate"].ravel(), expected)
     assert_allclose(pickle.loads(pickle.dumps(loaded))["_time"], mhe.data["_time"])
+
+
+def test_the_hosts_own_settings_object():
+    from do_mpc.estimator import MHESettings
+
+    def prepare(mhe):
+        mhe.settings = MHESettings(5, 0.1, True, "discrete", nlpsol_opts=mhe.settings.nlpsol_opts)
+
+    model, y = pendulum("discrete"), pendulum_readings()[0]
+    ours, host = (pendulum_mhe(cls, model, prepare) for cls in (MultirateMHE, host_class()))
+    assert_same(ours.make_step(y), host.make_step(y))
