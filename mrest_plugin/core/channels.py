@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array, as_covariance, as_number
+from .checks import Array, as_number
 from .errors import InputError
+from .gaussian import identity
+from .quick_checks import covariance
 from .readings import Below, Readings, withdraw
 
 _FLOAT = np.dtype(float)
@@ -43,6 +45,7 @@ class Channels:
             raise InputError(f"channels must be distinct, got {list(self.names)}")
         self.size = len(self.names)
         self.all_rows = tuple(range(self.size))
+        self.shapes = (self.size,), (self.size, 1)
         self._rows: dict[str, tuple[int, ...]] = {}
         for row, name in enumerate(self.names):
             if entry := re.fullmatch(r"(.+)\[\d+\]", name):
@@ -122,9 +125,11 @@ class Channels:
         return limits
 
     def _parse_floats(self, z: Any) -> Readings | None:
-        """Take the usual forms quickly: a flat array or a list, of finite floats and NaN."""
-        if type(z) is np.ndarray and z.dtype is _FLOAT and z.ndim == 1:
-            z = z.tolist()
+        """Take the usual forms quickly: a vector, a list or a number, of finite floats and NaN."""
+        if type(z) is np.ndarray and z.dtype is _FLOAT and z.shape in self.shapes:
+            z = z.ravel().tolist()
+        elif type(z) in _FLOATS:
+            z = [z]
         elif type(z) is not list or not _FLOATS.issuperset(map(type, z)):
             return None
         if len(z) != self.size or math.inf in z or -math.inf in z:
@@ -136,6 +141,8 @@ class Channels:
 
     def _parse_entries(self, z: Any, name: str) -> tuple[Readings, bool]:
         entries: dict[int, Any] = {}
+        if hasattr(z, "iloc") and z.ndim == 2 and 1 in z.shape:  # keep a DataFrame's labels
+            z = z.iloc[0] if z.shape[0] == 1 else z.iloc[:, 0]
         if type(z) is dict or isinstance(z, Mapping) or (self.named and _is_labelled_series(z)):
             for channel, value in z.items():
                 rows = self.rows(channel)
@@ -179,24 +186,26 @@ class Channels:
             shared = np.ones(self.size, bool)
             for channel, value in R.items():
                 block = list(self.rows(channel))
-                full[np.ix_(block, block)] = as_covariance(f"R[{channel!r}]", value, len(block))
+                full[np.ix_(block, block)] = covariance(f"R[{channel!r}]", value, len(block))
                 shared[block] = False
             full[np.ix_(shared, shared)] = np.nan
             return full[np.ix_(rows, rows)]
         if isinstance(R, float | int):
-            return np.eye(count) * as_number("R", R, minimum=0.0)
+            return identity(count) * as_number("R", R, minimum=0.0)
+        if count == self.size:
+            return covariance("R", R, count)
         shape = np.asarray(R, dtype=object).shape
-        if count < self.size and shape in ((self.size,), (self.size, self.size)):
+        if shape in ((self.size,), (self.size, self.size)):
             # What it says of channels that were not sampled may be NaN, like their readings.
-            return as_covariance("R", np.asarray(R)[np.ix_(*[rows] * len(shape))], count)
-        if count == self.size or shape not in ((count,), (count, count)):
-            return as_covariance("R", R, self.size)[np.ix_(rows, rows)]
+            return covariance("R", np.asarray(R)[np.ix_(*[rows] * len(shape))], count)
+        if shape not in ((count,), (count, count)):
+            return covariance("R", R, self.size)[np.ix_(rows, rows)]
         if not in_order:
             raise InputError(
                 "R has an entry for each reading, but the readings are not in the channels' order "
                 f"{[self.names[row] for row in rows]}; reorder them, or give R as a dict by name"
             )
-        return as_covariance("R", R, count)
+        return covariance("R", R, count)
 
 
 def _is_labelled_series(value: Any) -> bool:

@@ -25,6 +25,7 @@ from .errors import CheckpointError, InputError
 
 VERSION = 1
 
+_FLOAT = np.dtype(float)
 FilePath: TypeAlias = str | os.PathLike[str]
 
 
@@ -145,6 +146,8 @@ def same(a: Any, b: Any) -> bool:
     """Return whether two nested values are equal, with NaN equal to NaN."""
     if a is b:
         return True
+    if type(a) is type(b) is np.ndarray and a.shape == b.shape and a.dtype is b.dtype is _FLOAT:
+        return a.tobytes() == b.tobytes() or not np.count_nonzero((a != b) & ((a == a) | (b == b)))
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return np.shape(a) == np.shape(b) and bool(np.all((a == b) | ((a != a) & (b != b))))
     if isinstance(a, Mapping) and isinstance(b, Mapping):

@@ -37,6 +37,12 @@ def symmetric(P: Array) -> Array:
     return 0.5 * (P + P.T)
 
 
+def cholesky(S: Array) -> Array | None:
+    """Return the upper triangular U with U' U = S, or None if the covariance S is singular."""
+    factor, failed = dpotrf(S)
+    return factor if _is_regular(factor, failed, S) else None
+
+
 def solve(S: Array, B: Array) -> Array:
     """Return inv(S) B for a covariance S. Directions in which S has no variance are left out."""
     if not len(S):
@@ -78,32 +84,45 @@ def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
 
 
 class RepeatedUpdate:
-    """The covariance half of `update`, in fewer operations, for an H and R that are used often.
+    """The covariance half of `update` in fewer operations, for `size` readings of `n` states.
 
     With W = diag(P, R) and J = [H, -I], S is J W J'. Joseph's form is G W G' for G = [I, 0] - K J.
+    H and R are written into those only if they are other objects than last time.
     """
 
-    def __init__(self, H: Array, R: Array) -> None:
-        self.H, (size, n) = H, H.shape
-        self._J = np.concatenate((H, -identity(size)), axis=1)
-        self._J_transposed = self._J.T.copy()
+    def __init__(self, size: int, n: int) -> None:
+        self._J = -np.eye(size, n + size, n)
+        self._J_transposed = self._J.T
         self._first = np.eye(n, n + size)
         # The rows below W make W J' end in the identity, so that one solve gives K and inv(S).
         self._stack = np.zeros((n + 2 * size, n + size))
-        self._stack[n:, n:] = np.concatenate((R, -identity(size)))
-        self._W, self._P = self._stack[: n + size], self._stack[:n, :n]
+        self._stack[n + size :] = self._J
+        self._W = self._stack[: n + size]
+        self._P, self._H, self._R = self._W[:n, :n], self._J[:, :n], self._W[n:, n:]
         self._parts = slice(n), slice(n + size), slice(n + size, None)
-        factor, failed = dpotrf(R)
-        self._regular = _is_regular(factor, failed, R)  # then S is too
+        self._last_H: Array | None = None
+        self._last_R: Array | None = None
+        self._safe = 0.0  # under these variances, R keeps S regular in spite of rounding
 
-    def covariances(self, P: Array) -> tuple[Array, Array, Array, Array]:
+    def covariances(self, P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
         """Return S, K, the inverse of S, and the new P."""
+        if H is not self._last_H:
+            self._H[...], self._last_H = H, H
+        if R is not self._last_R:
+            factor, failed = dpotrf(R)
+            safe = 0.0 if failed else min(factor.diagonal().tolist()) ** 2 / _SINGULAR
+            self._R[...], self._last_R, self._safe = R, R, safe
         state, both, last = self._parts
         self._P[...] = P
         product = self._stack.dot(self._J_transposed)
         S = self._J.dot(product[both])
-        _, solution, failed = dposv(S.T, product.T)
-        solution = solution.T if self._regular and not failed else gain(product, S)
+        factor, solution, failed = dposv(S.T, product.T)
+        if (not failed and max(S.diagonal().tolist()) < self._safe) or _is_regular(
+            factor, failed, S
+        ):
+            solution = solution.T
+        else:
+            solution = gain(product, S)
         K = solution[state]
         G = self._first - K.dot(self._J)
         return S, K, solution[last], G.dot(self._W).dot(G.T)

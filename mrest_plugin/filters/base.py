@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,30 @@ import numpy as np
 from ..core.channels import Channels
 from ..core.checks import Array, as_number
 from ..core.errors import InputError
+from ..core.quick_checks import covariance
 from ..core.timeline import as_max_delay
 from .functions import check_function
 from .hindsight import Hindsight
 from .persistence import Persistence
 from .records import Call, Continuous, Instant
-from .snapshots import covariance, frozen
+from .reports import shape_placeholders
+from .snapshots import frozen
+
+
+class _State:
+    """The attribute `x`, whose layout the others follow. With no __get__, reading costs nothing."""
+
+    def __set__(self, kf: Any, x: Any) -> None:
+        attributes = kf.__dict__
+        attributes["x"] = x
+        if kf._timeline is None and "_channels" in attributes and not kf._nested and np.iterable(x):
+            shape_placeholders(kf, kf._channels.size)
 
 
 class MultirateFilter(Hindsight, Persistence):
     """The settings, the clock and retraction, on top of the other parts of every filter."""
 
+    x: Any = _State()
     Qc: Any = None
 
     def _configure(
@@ -44,6 +58,7 @@ class MultirateFilter(Hindsight, Persistence):
         if gate is not None:
             self.gate = gate
         self._set_functions(project=project)
+        shape_placeholders(self, self.dim_z)
 
     def _name_channels(self, names: Sequence[str] | int) -> None:
         channels = Channels(names)
@@ -135,17 +150,41 @@ class MultirateFilter(Hindsight, Persistence):
         """
         timeline = self._history()
         position, (instant, *_) = (-1, [timeline.last]) if t is None else self._find(timeline, t)
-        calls = self._without(instant, channel, value)
-        if calls or not instant.inserted or position == -len(timeline):
-            posterior, made = self._fuse_instant(instant.prior, calls, instant.time)
-            instant = instant._replace(calls=calls, posterior=posterior, corrections=made)
-            instants = timeline.replay(position, [instant], self._recomputed)
+        first = position  # a step of length 0 leaves several instants at one time
+        while first > -len(timeline) and timeline[first - 1].time == instant.time:
+            first -= 1
+        held = [*(timeline[i] for i in range(first, position)), instant]
+        amended = self._withdrawn(held, channel, value)
+        if amended[-1].calls or not instant.inserted or position == -len(timeline):
+            instants = timeline.replay(position, self._fused_again(amended), self._recomputed)
         else:  # the step was split for this reading alone, so make it whole again
             before, after = timeline[position - 1], timeline[position + 1]
             whole = after._replace(step=self._part(after.step, after.time - before.time))
             instant = self._recomputed(before, whole)
             instants = timeline.replay(position + 1, [instant], self._recomputed)
-        self._show(timeline, position, instants, {}, self._report)
+        self._show(timeline, first, instants, {}, self._report)
+
+    def _withdrawn(self, instants: list[Instant], channel: Any, value: Any) -> list[Instant]:
+        """Return one time's instants without a channel's readings, or the one equal to `value`."""
+        amended, refusals = list(instants), []
+        for i, instant in reversed(list(enumerate(instants))):
+            try:
+                amended[i] = instant._replace(calls=self._without(instant, channel, value))
+            except InputError as refusal:
+                refusals.append(refusal)
+            else:
+                if value is not None:
+                    break
+        if len(refusals) == len(instants):
+            raise refusals[0]
+        return amended
+
+    def _fused_again(self, instants: Sequence[Instant]) -> list[Instant]:
+        """Return consecutive instants brought up to date, after their calls have changed."""
+        first = instants[0]
+        posterior, made = self._fuse_instant(first.prior, first.calls, first.time)
+        start = first._replace(posterior=posterior, corrections=made)
+        return list(accumulate(instants[1:], self._recomputed, initial=start))
 
     def _without(self, instant: Instant, channel: Any, value: Any) -> tuple[Call, ...]:
         """Look among the filter's own channels, and failing that in the updates that follow."""

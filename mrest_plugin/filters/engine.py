@@ -12,14 +12,16 @@ import numpy as np
 from ..core.channels import Channels
 from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_number, as_vector
+from ..core.errors import InputError
 from ..core.gaussian import identity
+from ..core.quick_checks import covariance
 from ..core.readings import Readings
 from ..core.timeline import Timeline
 from . import reports
 from .functions import UserFunction
 from .fusion import layers_of, share_of
 from .records import Belief, Call, Continuous, Correction, Instant
-from .snapshots import Snapshots, covariance, usable
+from .snapshots import Snapshots, usable
 
 DEFAULT_STEPS_KEPT = 1000
 # An update fuses its instant afresh. Further replicates follow in arrival order instead, so that a
@@ -61,6 +63,7 @@ class Engine:
     _continuous: Continuous | None = None
     _nested: bool = False  # in a subclass's method, whose caller gates and projects
     _clears_y_on_none: ClassVar[bool] = False
+    _tells_steps_by_time: ClassVar[bool] = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
@@ -171,7 +174,8 @@ class Engine:
     ) -> None:
         """Put `instants` in from `position` on (0 appends), and show the result: all or nothing."""
         if self._timeline is None:
-            attributes = {**self._opening_attributes(), **attributes}
+            attributes = {"_max_delay": self._longest_delay(), **attributes}
+            reports.shape_placeholders(self, self._channels.size)
         newest = instants[-1]
         if "written" in self._memo:
             record, written = self._memo.pop("written")
@@ -195,19 +199,6 @@ class Engine:
         if written:
             self._memo["written"] = record, written
 
-    def _opening_attributes(self) -> dict[str, Any]:
-        """Give filterpy's placeholders the shapes that they will have, for Saver to stack them."""
-        shapes = reports.blank_attributes(self.dim_x, self._channels.size, self.x.ndim == 2)
-        shapes["x_prior"] = shapes["x_post"] = np.zeros(self.x.shape)
-        attributes = {
-            name: blank.copy()
-            for name, blank in shapes.items()
-            if isinstance(blank, np.ndarray)
-            and np.shape(held := getattr(self, name, 0)) != blank.shape
-            and not np.any(held)
-        }
-        return {**attributes, "_max_delay": self._longest_delay()}
-
     # Stepping.
 
     def _length(self, dt: Any) -> float:
@@ -221,9 +212,13 @@ class Engine:
 
     def _predict(self, step: Any, update: tuple[Any, Any, Any] | None = None) -> None:
         """Take a step, and in the same transaction an `update` (z, R, options) if one is given."""
-        if not step.dt and step.continuous is not None:
-            return
         timeline = self._history()
+        if not step.dt and step.continuous is not None:  # the estimate is its own prediction
+            shown = self._published(timeline.last._replace(prior=timeline.last.posterior), False)
+            self._commit(timeline, -1, [timeline.last], shown, self._report)
+            return
+        if not step.dt and self._tells_steps_by_time:
+            raise InputError("dt must be greater than 0 without set_continuous, got 0")
         time = timeline.next_time(step.dt)
         prior = self._predicted(timeline.last.posterior, step, time)
         instant = Instant(time, step, self._sensor(step, None), (), prior, prior)
@@ -374,6 +369,8 @@ class Engine:
 
     def _size_of(self, z: Any, R: Any, follows: bool) -> int:
         """Return the size of the sensor: filterpy takes any, as long as hx and R agree with `z`."""
+        if type(z) is np.ndarray and z.size == self._channels.size:
+            return z.size
         if isinstance(z, Mapping) or (hasattr(z, "iloc") and self._channels.named):
             return self._channels.size
         size = np.asarray(z, dtype=object).size

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,11 +13,12 @@ from ..core import draws, gaussian
 from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_count, as_matrix, as_vector
 from ..core.errors import InputError
+from ..core.quick_checks import covariance
 from .functions import UserFunction
 from .fusion import weigh, widened
 from .nonlinear import NonlinearFilter, given
 from .records import Belief, Call, Correction, Drawn, FunctionStep, Instant
-from .snapshots import covariance, frozen
+from .snapshots import frozen
 
 # Draws are keyed on the time, so that a split step draws what two short steps would have.
 _TICKS_A_STEP = 2**20
@@ -49,6 +50,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
     """
 
     _kind = "ensemble Kalman filter"
+    _tells_steps_by_time = True  # for its draws
     seed: int = 0
     sigmas: Any
     _first_dt: float = 1.0
@@ -147,6 +149,15 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
             self._memo[name] = known = matrix, gaussian.square_root(matrix).T
         return known[1]
 
+    def _copied_rows(self, points: Array) -> Iterable[Array]:
+        # Making a view of each row costs a quarter of a cheap function's call, so they are kept.
+        scratch, rows = self._memo.get("scratch", (None, None))
+        if scratch is None or scratch.shape != points.shape:
+            scratch = np.empty(points.shape)
+            self._memo["scratch"] = scratch, (rows := list(scratch))
+        scratch[...] = points
+        return rows
+
     def _written(self, belief: Any) -> str | None:
         if (name := super()._written(belief)) is not None:
             return name
@@ -197,7 +208,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
             measured = measured.take(readings.rows, 1)
         R, predicted = readings.noise(call.sensor.R), _mean(measured)
         (_, dx, P), dz = self._statistics(members), measured - predicted
-        weighted = dz / (count - 1)
+        weighted = dz * (1 / (count - 1))
         cross, S = dx.T.dot(weighted), dz.T.dot(weighted) + R
         correction = weigh(readings, readings.values - predicted, S, cross, None, self.inv)
 
@@ -209,7 +220,7 @@ class MultirateEnsembleKalmanFilter(NonlinearFilter, EnsembleKalmanFilter):
 
     def _projected(self, belief: Any, time: float) -> Any:
         project = UserFunction("project", self.project, time)
-        members = project.at_points(belief.members, self.dim_x, vectorized=False)
+        members = project.at_each(belief.members, self.dim_x, belief.members.copy())
         if not np.array_equal(members, belief.members):
             belief = self._belief_of(members)
         return super()._projected(belief, time)

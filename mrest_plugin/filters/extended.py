@@ -10,15 +10,19 @@ from filterpy.kalman import ExtendedKalmanFilter
 
 from ..core.checks import Array, as_array, as_count
 from ..core.errors import InputError
+from . import quick
 from .functions import UserFunction, numerical_jacobian
-from .fusion import linear_update
+from .fusion import kernel_update
 from .methods import left_by, overrides, run_method, settings_of
 from .nonlinear import NonlinearFilter, given
 from .records import Belief, Call, Correction, FunctionStep, Instant, LinearStep
+from .reports import Likelihood
 from .snapshots import frozen, input_effect, transition
 
+_NO_ARGS = ()
 
-class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
+
+class MultirateExtendedKalmanFilter(NonlinearFilter, Likelihood, ExtendedKalmanFilter):
     """filterpy's ``ExtendedKalmanFilter``, for readings that are partial, late or withdrawn.
 
     The model is::
@@ -48,6 +52,11 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
     HJacobian: Any = None
     _given_fx = False  # a subclass with its own predict_x may use the name fx for something else
     _u_given = False  # tells predict(u=0) from the 0 that predict_x gets for no input
+    _takes_quick_path = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._takes_quick_path = quick.is_inherited(cls, MultirateExtendedKalmanFilter)
 
     def __init__(
         self,
@@ -101,7 +110,12 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
         **fx_args
             Further keywords for `fx` and `FJacobian`.
         """
-        self._predict(self._step(u, dt, fx_args, self._has_own_step()))
+        own_step = self._has_own_step()
+        usual = dt is self.fx is None and not (fx_args or own_step) and self._takes_quick_path
+        if not (usual and quick.predict(self, u)):
+            self._predict(self._step(u, dt, fx_args, own_step))
+            if usual:
+                quick.learn(self)
 
     def predict_x(self, u: Any = 0, **fx_args: Any) -> None:
         """Step `x` alone. `predict` calls this if a subclass overrides it, on replay too."""
@@ -120,8 +134,8 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
         HJacobian: Callable[..., Any] | None = None,
         Hx: Callable[..., Any] | None = None,
         R: Any = None,
-        args: Any = (),
-        hx_args: Any = (),
+        args: Any = _NO_ARGS,
+        hx_args: Any = _NO_ARGS,
         residual: Callable[..., Any] = np.subtract,
         *,
         t: float | None = None,
@@ -141,8 +155,21 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
         **kwargs
             Keywords for both functions, such as a do-mpc model's `u`.
         """
+        if (
+            R is t is self._awaited is None
+            and args is hx_args is _NO_ARGS
+            and residual is np.subtract
+            and not kwargs
+            and callable(HJacobian)
+            and callable(Hx)
+            and quick.update(self, z, HJacobian, Hx)
+        ):
+            return
         options = _options(HJacobian, Hx, args, hx_args)
-        options.update(given(residual=None if residual is np.subtract else residual, kwargs=kwargs))
+        if kwargs or residual is not np.subtract:
+            options.update(
+                given(residual=None if residual is np.subtract else residual, kwargs=kwargs)
+            )
         self._update(z, R, t, options)
 
     def predict_update(
@@ -165,6 +192,12 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
     def _step(self, u: Any, dt: Any, fx_args: dict[str, Any], own_step: bool) -> Any:
         length = self._length(dt)
         continuous, Q = self._process_noise(length, as_host=not self._given_fx)
+        if self.fx is None and not own_step:
+            if fx_args:
+                raise InputError(
+                    f"predict got {list(fx_args)}, but the filter has no fx to take them"
+                )
+            return self._linear_step(u, length, Q)
         kwargs = frozen(fx_args if u is None else {**fx_args, "u": u})
         if own_step:
             fx, FJacobian = (self.fx, self.FJacobian) if self._given_fx else (None, None)
@@ -173,28 +206,26 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
             )
             self._memo["live"] = step
             return step
-        if self.fx is not None:
-            return FunctionStep(length, continuous, Q, self.fx, kwargs, self.FJacobian)
-        if fx_args:
-            raise InputError(f"predict got {list(fx_args)}, but the filter has no fx to take them")
-        return self._linear_step(u, length, Q)
+        return FunctionStep(length, continuous, Q, self.fx, kwargs, self.FJacobian)
 
     def _linear_step(self, u: Any, dt: float, Q: Array) -> LinearStep:
         F = self._memo.checked("F", self.F, transition, self.dim_x)
         if u is None or self.B is None:
             return LinearStep(dt, None, F, Q, None)
-        return LinearStep(dt, None, F, Q, input_effect(as_array("B", self.B), u, self.dim_x))
+        B = self._memo.checked("B", self.B, as_array)
+        return LinearStep(dt, None, F, Q, input_effect(B, u, self.dim_x))
 
     def _shaped(self, x: Array) -> Array:
         """Return a flat vector in the layout of the user's `x`."""
-        return x[:, None] if np.ndim(self.x) == 2 else x
+        return x[:, None] if self.x.ndim == 2 else x
 
     def _linearised_step(
         self, x: Array, P: Array, step: Any, time: float
     ) -> tuple[Array, Array, Array]:
         """Return the next state from `x`, the Jacobian there, and the step's noise covariance."""
         if isinstance(step, LinearStep):
-            return step.F.dot(x) + (0.0 if step.push is None else step.push), step.F, step.Q
+            x = step.F.dot(x)
+            return x if step.push is None else x + step.push, step.F, step.Q
         if step.attributes is None:
             return *self._linearised_fx(x, P, step, time), step.Q
         size, kwargs = self.dim_x, frozen(step.kwargs)
@@ -220,9 +251,9 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
     def _linearised_fx(self, x: Array, P: Array, step: Any, time: float) -> tuple[Array, Array]:
         size, arguments = self.dim_x, (time, (step.dt,), step.kwargs)
         fx = UserFunction("fx", step.fx, *arguments)
-        jacobian = UserFunction("the Jacobian of fx", None, time)
         if step.FJacobian is None and self._is_modelled(step.fx):
             x_next, F = UserFunction("fx", self._model.linearise_step, *arguments)(x)
+            jacobian = UserFunction("the Jacobian of fx", None, time)
             return fx.checked(x_next, (size,)), jacobian.checked(F, (size, size))
         x_next = fx.vector(self._shaped(x), size)
         if step.FJacobian is None:
@@ -236,8 +267,8 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
         self, x: Array, P: Array, call: Call, time: float, origin: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Return the residual, the Jacobian and the noise covariance of one layer, at `x`."""
-        readings, sensor, size, _ = call
-        rows, shape = list(readings.rows), (size, self.dim_x)
+        readings, sensor, size = call.readings, call.sensor, call.size
+        rows, shape = readings.rows, (size, self.dim_x)
         hx = UserFunction("hx", sensor.hx, time, sensor.hx_args, sensor.kwargs, rows)
         at = origin if sensor.at_origin and origin is not None else x
         if sensor.HJacobian is not None:
@@ -245,7 +276,7 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
                 "HJacobian", sensor.HJacobian, time, sensor.args, sensor.kwargs, rows
             )
             H = jacobian.checked(jacobian(self._shaped(at)), shape, axis=0)
-            predicted = hx.vector(self._shaped(x), size)
+            predicted = hx.checked(hx(self._shaped(x)), (size,))
         elif self._is_modelled(sensor.hx):
             predicted, H = UserFunction(
                 "hx", self._model.linearise_output, time, (), sensor.kwargs
@@ -256,19 +287,20 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
             predicted = hx.vector(self._shaped(x), size)
             H = numerical_jacobian(lambda v: hx.vector(self._shaped(v), size), x, P, predicted)
         if sensor.residual is None:
-            y = readings.values - predicted[rows]
+            y = readings.values - (predicted.take(rows) if len(rows) < size else predicted)
         else:
             z = predicted.copy()
-            z[rows] = readings.values
+            z.put(rows, readings.values)
             residual = UserFunction(
                 "residual", sensor.residual, time, (self._shaped(predicted),), rows=rows
             )
-            y = residual.vector(self._shaped(z), size)[rows]
-        return y, H[rows], readings.noise(sensor.R)
+            y = residual.vector(self._shaped(z), size).take(rows)
+        return y, H.take(rows, 0) if len(rows) < size else H, readings.noise(sensor.R)
 
     def _advance(self, belief: Any, step: Any, time: float) -> Any:
         x, F, Q = self._linearised_step(belief.x, belief.P, step, time)
-        self._memo["F of"] = step, F
+        if type(step) is FunctionStep:
+            self._memo["F of"] = step, F
         return Belief(x, F.dot(belief.P).dot(F.T) + Q, None, belief.x)
 
     def _slope(self, belief: Any, instant: Instant) -> Array:
@@ -276,21 +308,26 @@ class MultirateExtendedKalmanFilter(NonlinearFilter, ExtendedKalmanFilter):
 
     def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
         y, H, R = self._linearised_readings(belief.x, belief.P, call, time, belief.origin)
-        x, P, correction = linear_update(belief.x, belief.P, call.readings, y, H, R)
+        kernel = self._memo.kernel(H.shape)
+        x, P, correction = kernel_update(kernel, belief.x, belief.P, call.readings, y, H, R)
         return Belief(x, P, None, belief.origin), correction
 
     def _published(self, instant: Instant, updated: bool) -> dict[str, Any]:
         attributes = super()._published(instant, updated)
-        step, F = self._memo.pop("F of", (None, None))
-        if step is instant.step and getattr(step, "fx", None) is not None:
-            attributes["F"] = F
+        if "F of" in self._memo:
+            step, F = self._memo.pop("F of")
+            if step is instant.step and getattr(step, "fx", None) is not None:
+                attributes["F"] = F
         return attributes
 
 
 def _options(HJacobian: Any, Hx: Any, args: Any, hx_args: Any) -> dict[str, Any]:
-    return given(
-        HJacobian=HJacobian,
-        hx=Hx,
-        args=args if isinstance(args, tuple) else (args,),
-        hx_args=hx_args if isinstance(hx_args, tuple) else (hx_args,),
-    )
+    options = {} if Hx is None else {"hx": Hx}
+    if HJacobian is not None:
+        options["HJacobian"] = HJacobian
+    for name, value in (("args", args), ("hx_args", hx_args)):
+        if not isinstance(value, tuple):
+            options[name] = (value,)
+        elif value:
+            options[name] = value
+    return options

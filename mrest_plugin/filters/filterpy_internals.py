@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 NEW_LIKELIHOOD: dict[str, Any] = {
@@ -23,6 +24,13 @@ def renew_likelihood(kf: Any) -> None:
 def known_likelihood(log_likelihood: float) -> dict[str, Any]:
     """Return attributes that make filterpy report the given log-likelihood."""
     return {**NEW_LIKELIHOOD, "_log_likelihood": log_likelihood}
+
+
+def log_likelihood(kf: Any, density: Callable[[Any, Any], float]) -> float:
+    """Return the log-likelihood that a filter holds, or else ``density(y, S)``, and hold that."""
+    if kf._log_likelihood is None:
+        kf._log_likelihood = density(kf.y, kf.S)
+    return kf._log_likelihood
 
 
 def fading(kf: Any) -> float:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import repeat
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.errors import InputError, ModelError
+from ..core.quick_checks import is_finite
 from .snapshots import frozen
 
 _FLOAT = np.dtype(float)
@@ -59,12 +59,10 @@ class UserFunction:
         """Return the result at `x` as a flat vector."""
         return self.checked(self(x), (size,))
 
-    def at_points(self, points: Array, size: int, vectorized: bool) -> Array:
-        """Return a row of results for each row of `points`."""
-        if vectorized:
-            return self.checked(self(points), (len(points), size))
+    def at_each(self, points: Array, size: int, copies: Iterable[Array]) -> Array:
+        """Return a row of results for each row of `points`, of which it is given the `copies`."""
         function = partial(self.function, **self.kwargs) if self.kwargs else self.function
-        results = list(map(function, points.copy(), *map(repeat, self.args)))
+        results = list(map(function, copies, *map(repeat, self.args)))
         if _share_memory(results[0], results[-1]):  # it fills one buffer again and again
             results = [np.array(self(point)) for point in points]
         return self.stacked(results, size)
@@ -80,7 +78,7 @@ class UserFunction:
     def checked(self, result: Any, shape: tuple[int, ...], axis: int = -1) -> Array:
         """Return a result as a new array of the given shape, where `rows` run along `axis`."""
         if type(result) is np.ndarray and result.shape == shape and result.dtype is _FLOAT:
-            return self._finite(result.copy(), axis)
+            return result.copy() if is_finite(result) else self._finite(result, axis).copy()
         try:
             array = np.array(result)
             if result is None or array.dtype.kind not in "fiubO":
@@ -95,7 +93,7 @@ class UserFunction:
         return self._finite(array, axis)
 
     def _finite(self, array: Array, axis: int) -> Array:
-        if not math.isfinite(np.vdot(array, array)):
+        if not is_finite(array):
             needed = array if self.rows is None else array.take(self.rows, axis)
             if not np.isfinite(needed).all():
                 raise self._unfit("NaN" if np.isnan(needed).any() else "inf", "finite numbers")

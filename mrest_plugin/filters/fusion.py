@@ -97,6 +97,23 @@ def linear_update(
     return x + correction.shift, P, correction
 
 
+def kernel_update(
+    kernel: gaussian.RepeatedUpdate,
+    x: Array,
+    P: Array,
+    readings: Readings,
+    y: Array,
+    H: Array,
+    R: Array,
+) -> tuple[Array, Array, Correction]:
+    """Do as `linear_update`, more quickly if nothing is censored or gated."""
+    if not (readings.below is readings.gate is None):
+        return linear_update(x, P, readings, y, H, R)
+    S, K, SI, P = kernel.covariances(P, H, R)
+    shift = K.dot(y)
+    return x + shift, P, Correction(readings, y, S, SI, K, shift, H, None)
+
+
 def share_of(correction: Correction, readings: Readings) -> Correction:
     """Return one call's part of a layer, as if the layer's other readings had been fused first."""
     layer = correction.readings

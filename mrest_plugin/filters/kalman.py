@@ -12,15 +12,15 @@ from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_count, as_matrix
 from ..core.discretise import discretise
 from ..core.errors import InputError
-from ..core.gaussian import RepeatedUpdate
+from ..core.quick_checks import covariance, matrix
 from . import quick
 from .filterpy_internals import fading
-from .fusion import linear_update, weigh
+from .fusion import kernel_update, linear_update, weigh
 from .kalman_extras import KalmanExtras, OwnModel
 from .records import Belief, Call, Continuous, Correction, Instant, LinearSensor, LinearStep
+from .reports import Likelihood
 from .snapshots import (
     broadcast_covariance,
-    covariance,
     deferred_covariance,
     deferred_matrix,
     input_effect,
@@ -31,7 +31,7 @@ from .snapshots import (
 _MOST_PATTERNS = 64
 
 
-class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
+class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
     """filterpy's ``KalmanFilter``, for readings that are partial, late or withdrawn.
 
     The model is::
@@ -76,11 +76,7 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls._takes_quick_path = all(
-            getattr(cls, name) is getattr(MultirateKalmanFilter, name)
-            for name in dir(MultirateKalmanFilter)
-            if name[0] == "_" != name[1] and callable(getattr(MultirateKalmanFilter, name))
-        )
+        cls._takes_quick_path = quick.is_inherited(cls, MultirateKalmanFilter)
 
     def __init__(
         self,
@@ -136,6 +132,9 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         dt : float, optional
             The step's length. It needs `set_continuous`, or else the `F` that goes with it.
         """
+        # batch_filter hands over the filter's own matrices.
+        if F is not None and F is self.F and B is self.B and Q is self.Q and np.size(Q) > 1:
+            B = F = Q = None
         usual = B is F is Q is dt is None and self._takes_quick_path
         if not (usual and quick.predict(self, u)):
             self._predict(self._step(u, B, F, Q, dt))
@@ -163,11 +162,10 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         InputError
             If an argument is unfit. The filter is then as it was.
         """
+        if H is not None and H is self.H and R is self.R and isinstance(R, np.ndarray):
+            R = H = None
         if not (R is H is t is None and self._takes_quick_path and quick.update(self, z)):
             self._update(z, R, t, None if H is None else OwnModel(H))
-
-    def _checked_B(self, B: Any) -> Array:
-        return self._memo.checked("B", B, as_array)
 
     def _step(self, u: Any, B: Any, F: Any, Q: Any, dt: Any) -> LinearStep:
         size, checked, length = self.dim_x, self._memo.checked, self._length(dt)
@@ -189,7 +187,7 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         else:
             Q = checked("Q", Q, covariance, size)
         B = self.B if B is None else B
-        push = None if u is None or B is None else input_effect(self._checked_B(B), u, size)
+        push = None if u is None or B is None else input_effect(checked("B", B, as_array), u, size)
         return LinearStep(length, None, F, Q, push, fading(self))
 
     def _discretised(self, model: Continuous, dt: float) -> tuple[Array, Array, Array]:
@@ -239,7 +237,7 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
         H, follows = sensor.H, False
         if options is not None:
             if options.H is not None:
-                H = as_matrix("H", options.H, None, self.dim_x)
+                H = matrix("H", options.H, None, self.dim_x)
             follows = options.follows or not same(H, sensor.H)
         size = len(usable(H))
         if isinstance(R, np.ndarray) and same(R, sensor.R):
@@ -251,35 +249,33 @@ class MultirateKalmanFilter(KalmanExtras, KalmanFilter):
             sensor = LinearSensor(H, self._shared_noise(sensor.R, readings, size))
         return Call(readings, sensor, size, follows or size != self._channels.size)
 
-    def _kernel(self, sensor: LinearSensor, rows: tuple[int, ...]) -> RepeatedUpdate:
-        """Return the update for some of a sensor's channels, prepared once for each pattern."""
-        known: Any = self._memo.get("kernels")
-        if known is None or known[0] is not sensor.H or known[1] is not sensor.R:
-            self._memo["kernels"] = known = sensor.H, sensor.R, {}
-        kernels: dict[tuple[int, ...], RepeatedUpdate] = known[2]
-        if rows not in kernels:
-            if len(kernels) >= _MOST_PATTERNS:
-                kernels.clear()
-            kernels[rows] = RepeatedUpdate(
-                sensor.H.take(rows, 0), sensor.R.take(rows, 0).take(rows, 1)
-            )
-        return kernels[rows]
+    def _rows_of(self, sensor: LinearSensor, rows: tuple[int, ...]) -> tuple[Array, Array]:
+        """Return H and R for some of a sensor's channels, made once for each pattern."""
+        H, R, _ = sensor
+        if len(rows) == len(H):
+            return H, R
+        known: Any = self._memo.get("patterns")
+        if (
+            known is None
+            or known[0] is not H
+            or known[1] is not R
+            or len(known[2]) > _MOST_PATTERNS
+        ):
+            self._memo["patterns"] = known = H, R, {}
+        if rows not in known[2]:
+            known[2][rows] = H.take(rows, 0), R.take(rows, 0).take(rows, 1)
+        return known[2][rows]
 
     def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
-        x, P, readings = belief.x, belief.P, call.readings
-        H, R, M = call.sensor
-        ordinary = readings.R is readings.below is readings.gate is None
-        if ordinary and not call.follows and self.inv is np.linalg.inv:
-            kernel = self._kernel(call.sensor, readings.rows)
-            S, K, SI, P = kernel.covariances(P)
-            y = readings.values - kernel.H.dot(x)
-            shift = K.dot(y)
-            return Belief(x + shift, P), Correction(readings, y, S, SI, K, shift, kernel.H, None)
-        if len(readings.rows) < len(H):
-            H = H.take(readings.rows, 0)
+        x, P, readings, M = belief.x, belief.P, call.readings, call.sensor.M
+        H, R = self._rows_of(call.sensor, readings.rows)
         y, R = readings.values - H.dot(x), readings.noise(R)
         if M is None:
-            x, P, correction = linear_update(x, P, readings, y, H, R, self.inv)
+            if self.inv is np.linalg.inv:
+                kernel = self._memo.kernel(H.shape)
+                x, P, correction = kernel_update(kernel, x, P, readings, y, H, R)
+            else:
+                x, P, correction = linear_update(x, P, readings, y, H, R, self.inv)
             return Belief(x, P), correction
         M = M.take(readings.rows, 1)
         cross = P.dot(H.T) + M

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
-from filterpy.stats import logpdf
 
 from ..core.checks import Array, as_array, as_count, as_matrix
 from ..core.errors import InputError
+from ..core.quick_checks import covariance
 from ..core.readings import Readings
 from ..core.timeline import Timeline
 from .base import MultirateFilter
 from .filterpy_internals import NEW_LIKELIHOOD
 from .records import Belief, Instant, LinearStep
-from .snapshots import covariance, input_effect
+from .reports import log_density
+from .snapshots import input_effect
 
 
 class OwnModel(NamedTuple):
@@ -166,7 +167,7 @@ class KalmanExtras(MultirateFilter):
             raise InputError(
                 f"z must have only channels of the last update, as S covers no others, got {z!r}"
             )
-        return logpdf(readings.values, np.ravel(np.dot(self.H, self.x))[rows], S)
+        return log_density(readings.values - np.ravel(np.dot(self.H, self.x))[rows], S)
 
     def _numbers(self, z: Any) -> Readings:
         readings = self._channels_of(self.dim_z).parse(z)

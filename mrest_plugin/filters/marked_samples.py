@@ -110,8 +110,6 @@ class SampleMarkingFilter(WindowFilter):
         return min(near, key=lambda sample: abs(sample.time - t), default=None)
 
     def _predict(self, step: Any, update: tuple[Any, Any, Any] | None = None) -> None:
-        if not step.dt and step.continuous is None:  # states are told apart by their times
-            raise InputError("dt must be greater than 0 without set_continuous, got 0")
         if self._samples.by_time:
             self._samples = Samples.of(self._outstanding(self._history()))
         super()._predict(WindowStep(step, tuple(self._samples.by_time)), update)
@@ -169,12 +167,7 @@ class SampleMarkingFilter(WindowFilter):
             instant._replace(calls=tuple(call for call in own if call.readings.rows))
             for instant, own in zip(instants[first:], calls[first:], strict=True)
         ]
-        start = amended[0]
-        posterior, made = self._fuse_instant(start.prior, start.calls, start.time)
-        amended[0] = start._replace(posterior=posterior, corrections=made)
-        for i in range(1, len(amended)):
-            amended[i] = self._recomputed(amended[i - 1], amended[i])
-        return self._show(timeline, -len(amended), amended, {}, self._report)
+        return self._show(timeline, -len(amended), self._fused_again(amended), {}, self._report)
 
     def _without(self, instant: Instant, channel: Any, value: Any) -> tuple[Call, ...]:
         """Results that merely arrived at this instant are not readings of it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from ..core.checkpoint import same
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..core.quick_checks import covariance
 from .base import MultirateFilter
 from .functions import UserFunction, check_function
 from .records import Call, Continuous, FunctionSensor, FunctionStep
-from .snapshots import broadcast_covariance, covariance, deferred_covariance, frozen
+from .snapshots import broadcast_covariance, deferred_covariance, frozen
 
 
 class NonlinearFilter(MultirateFilter):
@@ -99,7 +100,7 @@ class NonlinearFilter(MultirateFilter):
 
     def _process_noise(self, dt: float, as_host: bool) -> tuple[Continuous | None, Array]:
         """Return the continuous model and a step's Q. `as_host` reads a scalar as filterpy does."""
-        if (model := self._continuous_model()) is not None:
+        if self._continuous is not None and (model := self._continuous_model()) is not None:
             return model, model.Qc * dt
         check = broadcast_covariance if as_host else covariance
         return None, self._memo.checked("Q", self.Q, check, self.dim_x)
@@ -112,14 +113,22 @@ class NonlinearFilter(MultirateFilter):
 
     def _propagated(self, points: Array, step: FunctionStep, time: float) -> Array:
         fx = UserFunction("fx", step.fx, time, (step.dt,), step.kwargs)
-        at_once = self.vectorized or self._is_modelled(step.fx)
-        return fx.at_points(points, self.dim_x, at_once)
+        return self._at_points(fx, points, self.dim_x)
 
     def _measured(self, points: Array, call: Call, time: float) -> Array:
         sensor = call.sensor
         hx = UserFunction("hx", sensor.hx, time, (), sensor.kwargs, call.readings.rows)
-        at_once = self.vectorized or self._is_modelled(sensor.hx)
-        return hx.at_points(points, call.size, at_once)
+        return self._at_points(hx, points, call.size)
+
+    def _at_points(self, function: UserFunction, points: Array, size: int) -> Array:
+        """Return a row of results for each row of `points`."""
+        if self.vectorized or self._is_modelled(function.function):
+            return function.checked(function(points), (len(points), size))
+        return function.at_each(points, size, self._copied_rows(points))
+
+    def _copied_rows(self, points: Array) -> Iterable[Array]:
+        """Return the points for a function that may write to them."""
+        return points.copy()
 
     def _sensor(self, step: Any, previous: Any) -> Any:
         kwargs = {}
@@ -133,15 +142,8 @@ class NonlinearFilter(MultirateFilter):
         """`options` is None, or the fields of the sensor that the call gives."""
         follows = False
         if options:
-            for role in ("hx", "HJacobian", "residual", "UT"):
-                check_function(role, options.get(role))
-            self._offer(*options.values())
             follows = "hx" in options or "HJacobian" in options
-            inherited = {} if "hx" in options else sensor.kwargs
-            fields = {**options, "kwargs": {**inherited, **options.get("kwargs", {})}}
-            if "hx" in options:
-                fields.setdefault("HJacobian", None)
-            sensor = sensor._replace(**frozen(fields))
+            sensor = self._with_options(sensor, options)
         if sensor.hx is None:
             raise InputError("update needs Hx, or else a filter that was given hx; got neither")
         size = self._channels.size
@@ -154,6 +156,20 @@ class NonlinearFilter(MultirateFilter):
             sensor = sensor._replace(R=self._shared_noise(sensor.R, readings, size))
         return Call(readings, sensor, size, follows or size != self._channels.size)
 
+    def _with_options(self, sensor: FunctionSensor, options: dict[str, Any]) -> FunctionSensor:
+        """Return the sensor of one call. One with its own hx inherits only R."""
+        fields = {"R": sensor.R, "kwargs": {}} if "hx" in options else sensor._asdict()
+        for name, value in options.items():
+            if name in ("hx", "HJacobian", "residual", "UT"):
+                check_function(name, value)
+                fields[name] = value
+            else:
+                fields[name] = (
+                    {**fields[name], **frozen(value)} if name == "kwargs" else frozen(value)
+                )
+        self._offer(*options.values())
+        return FunctionSensor(**fields)
+
     def _configuration(self) -> dict[str, Any]:
         return {**super()._configuration(), "state_names": self.state_names}
 
@@ -163,5 +179,5 @@ def given(**options: Any) -> dict[str, Any]:
     return {
         name: value
         for name, value in options.items()
-        if value is not None and not (isinstance(value, tuple | dict) and not value)
+        if value is not None and not (isinstance(value, (tuple, dict)) and not value)
     }

@@ -8,13 +8,23 @@ from typing import Any
 
 import numpy as np
 from filterpy.stats import logpdf
+from scipy.linalg.lapack import dtrtrs
 from scipy.special import log_ndtr
 
 from ..core import gaussian
 from ..core.checks import Array
 from ..core.readings import Innovation
-from .filterpy_internals import NEW_LIKELIHOOD, known_likelihood
+from .filterpy_internals import NEW_LIKELIHOOD, known_likelihood, log_likelihood
 from .records import Correction
+
+
+class Likelihood:
+    """A part of the filters whose filterpy class has a `likelihood`, which follows from this."""
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the last update's readings, whatever their units."""
+        return log_likelihood(self, log_density)
 
 
 def update_attributes(correction: Correction, size: int, column: bool) -> dict[str, Any]:
@@ -66,6 +76,17 @@ def blank_attributes(dim_x: int, size: int, column: bool) -> dict[str, Any]:
     }
 
 
+def shape_placeholders(kf: Any, size: int) -> None:
+    """Give filterpy's zeros and Nones the shapes that they will have, for Saver to stack them."""
+    column = np.asarray(kf.x, dtype=object).ndim == 2
+    shapes = blank_attributes(kf.dim_x, size, column)
+    shapes["x_prior"] = shapes["x_post"] = np.zeros((kf.dim_x, 1) if column else kf.dim_x)
+    for name, blank in shapes.items():
+        held = getattr(kf, name, 0)
+        if isinstance(blank, np.ndarray) and np.shape(held) != blank.shape and not np.any(held):
+            setattr(kf, name, blank.copy())
+
+
 def after_none(blank: dict[str, Any], clears_y: bool) -> dict[str, Any]:
     """Return those of `blank_attributes` that filterpy sets in ``update(None)``."""
     return {"z": blank["z"], "y": blank["y"], **NEW_LIKELIHOOD} if clears_y else {"z": blank["z"]}
@@ -96,6 +117,22 @@ def innovation_of(
     )
 
 
+def log_density(y: Array, S: Array) -> float:
+    """Return the log of a residual's density, over the channels that have a variance.
+
+    filterpy's takes S for singular if its eigenvalues span 1e10, as different units can make them.
+    """
+    y, S = np.ravel(y), np.atleast_2d(S)
+    if S.shape == (len(y), len(y)):
+        read = np.flatnonzero((S.diagonal() != 0) | (y != 0))
+        factor = gaussian.cholesky(S.take(read, 0).take(read, 1)) if len(read) else None
+        if factor is not None:
+            white = dtrtrs(factor, y.take(read), trans=1)[0]
+            spread = np.log(factor.diagonal()).sum() + 0.5 * len(read) * math.log(math.tau)
+            return -0.5 * white.dot(white) - spread
+    return logpdf(y, cov=S)
+
+
 def _censored_log_likelihood(y: Array, S: Array, below: Array) -> float:
     """The numbers' density, times each censored reading's probability given those numbers."""
     known = ~below
@@ -103,5 +140,5 @@ def _censored_log_likelihood(y: Array, S: Array, below: Array) -> float:
     weights = gaussian.gain(S[np.ix_(below, known)], S_known)
     variances = (S[np.ix_(below, below)] - weights.dot(S[np.ix_(known, below)])).diagonal()
     margins = (y[below] - weights.dot(y[known])) / np.sqrt(np.maximum(variances, 1e-300))
-    density = logpdf(y[known], cov=S_known) if known.any() else 0.0
+    density = log_density(y[known], S_known) if known.any() else 0.0
     return density + math.fsum(log_ndtr(margins))

@@ -8,19 +8,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
-from ..core.checks import Array, as_array, as_covariance, as_matrix
+from ..core.checks import Array, as_array, as_covariance
 from ..core.errors import InputError
+from ..core.gaussian import RepeatedUpdate
+from ..core.quick_checks import covariance, matrix
 
 _SCALARS = (float, int, str, bool, type(None), np.number, np.bool_)
 
 
-class Snapshots(dict[str, Any]):
-    """The latest checked copy of each matrix. One that has not changed is not checked again."""
+class Snapshots(dict[Any, Any]):
+    """What a filter can work out again, chiefly the latest checked copy of each matrix."""
 
     def checked(self, name: str, value: Any, check: Callable[..., Any], *sizes: int) -> Any:
-        """Return ``check(name, value, *sizes)``, which must make a copy."""
+        """Return ``check(name, value, *sizes)``, which must make a copy, unless it is known."""
         try:
             key: Any = value.tobytes(), value.shape, value.dtype, sizes, check
         except AttributeError:
@@ -30,31 +31,23 @@ class Snapshots(dict[str, Any]):
             self[name] = known = key, check(name, value, *sizes)
         return known[1]
 
-
-def covariance(name: str, value: Any, size: int) -> Array:
-    """Do as `as_covariance`, but quickly for the usual, positive definite matrix."""
-    if type(value) is np.ndarray and value.shape == (size, size) and value.dtype == float:
-        factor, failed = dpotrf(value)
-        scale = factor.diagonal()
-        if (
-            not failed
-            and np.isfinite(value).all()
-            and (np.abs(value - value.T) <= 1e-9 * scale * scale[:, None]).all()
-        ):
-            return value.copy()
-    return as_covariance(name, value, size)
+    def kernel(self, shape: tuple[int, ...]) -> RepeatedUpdate:
+        """Return the filter's workspace for an update whose H has this shape."""
+        if shape not in self:
+            self[shape] = RepeatedUpdate(*shape)
+        return self[shape]
 
 
 def broadcast_covariance(name: str, value: Any, size: int) -> Array:
     """Do as `covariance`, but add a scalar to every entry, as filterpy does with `kf.Q`."""
-    if isinstance(value, float | int | np.number):
+    if isinstance(value, (float, int)) or getattr(value, "size", None) == 1:
         return np.full((size, size), as_covariance(name, value, 1).item())
     return covariance(name, value, size)
 
 
 def transition(name: str, value: Any, size: int) -> Array:
     """Return a square matrix."""
-    return as_matrix(name, value, size, size)
+    return matrix(name, value, size, size)
 
 
 def deferred(check: Callable[..., Array]) -> Callable[..., Array | str]:
@@ -70,7 +63,7 @@ def deferred(check: Callable[..., Array]) -> Callable[..., Array | str]:
 
 
 deferred_covariance = deferred(covariance)
-deferred_matrix = deferred(as_matrix)
+deferred_matrix = deferred(matrix)
 
 
 def usable(value: Array | str) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from operator import lt
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,21 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter, unsce
 from ..core import gaussian
 from ..core.checks import Array, as_array, as_count
 from ..core.errors import InputError
+from ..core.quick_checks import covariance
 from .filterpy_internals import set_unscented_dt, unscented_dimensions, unscented_dt
 from .functions import UserFunction, check_function
 from .fusion import weigh, widened
 from .methods import left_by, overrides, run_method, settings_of
 from .nonlinear import NonlinearFilter, given
 from .records import Belief, Call, Correction, FunctionStep, Instant
+from .reports import Likelihood
 from .sigma_points import deviations, mean_of, sigma_points
-from .snapshots import covariance, frozen
+from .snapshots import frozen
 
 Function = Callable[..., Any]
 
 
-class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
+class MultirateUnscentedKalmanFilter(NonlinearFilter, Likelihood, UnscentedKalmanFilter):
     """filterpy's ``UnscentedKalmanFilter``, for readings that are partial, late or withdrawn.
 
     The model is::
@@ -224,12 +225,16 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         if UT is None:
             mean = mean_of(f"{of}_mean_fn", mean_fn, points, self.Wm, time)
             spread = deviations(f"residual_{of}", residual, points, mean, time)
-            return mean, (spread.T * self.Wc).dot(spread) + noise, spread
+            return mean, self._weighted(spread, spread) + noise, spread
         transform = UserFunction("UT", UT, time, (self.Wm, self.Wc, noise, mean_fn, residual))
         mean, P = transform(points)
         mean = transform.checked(mean, points.shape[1:])
         spread = deviations(f"residual_{of}", residual, points, mean, time)
         return mean, transform.checked(P, noise.shape), spread
+
+    def _weighted(self, a: Array, b: Array) -> Array:
+        """Return the cross-covariance of two sets of deviations."""
+        return (a.T * self.Wc).dot(b)
 
     def _advance(self, belief: Any, step: Any, time: float) -> Any:
         x, P, _ = self._moments(self._moved_points(belief, step, time), step.Q, step.UT, "x", time)
@@ -241,7 +246,7 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         )
         moved = self._moved_points(belief, step, time)
         x, P, after = self._moments(moved, step.Q, step.UT, "x", time)
-        return Belief(x, P), (before.T * self.Wc).dot(after)
+        return Belief(x, P), self._weighted(before, after)
 
     def _slope(self, belief: Any, instant: Instant) -> Array:
         cross = self._predicted_with_cross(belief, instant.step, instant.time)[1]
@@ -264,7 +269,7 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
             )
             cross = own.checked(own(belief.x), (self.dim_x, size))
         else:
-            cross = (dx.T * self.Wc).dot(dz)
+            cross = self._weighted(dx, dz)
         z = readings.values
         if partial:
             z = predicted.copy()
@@ -279,10 +284,10 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
         correction = weigh(readings, y, S, cross, None, self.inv)
         K = correction.K
         P = belief.P - K.dot(cross.T)
-        if any(map(lt, P.diagonal().tolist(), (1e-6 * belief.P.diagonal()).tolist())):
+        if _cancelled(P, belief.P):
             # The subtraction has cancelled. Joseph's form, written for points, is a sum of squares.
             rest = dx - dz.dot(K.T)
-            P = (rest.T * self.Wc).dot(rest) + K.dot(widened(R, correction)).dot(K.T)
+            P = self._weighted(rest, rest) + K.dot(widened(R, correction)).dot(K.T)
         self._memo["measured"] = time, measured
         x = self._moved(belief.x, correction.shift, time)
         return Belief(x, P), correction
@@ -304,3 +309,10 @@ class MultirateUnscentedKalmanFilter(NonlinearFilter, UnscentedKalmanFilter):
 
     def _configuration(self) -> dict[str, Any]:
         return {**super()._configuration(), "points' Wm": self.Wm, "points' Wc": self.Wc}
+
+
+def _cancelled(P: Array, before: Array) -> bool:
+    for new, old in zip(P.diagonal().tolist(), before.diagonal().tolist(), strict=True):
+        if new < 1e-6 * old:
+            return True
+    return False

@@ -33,6 +33,7 @@ from .window_records import Anchor, Observation, SampleSensor, Slot, Window, Win
 class WindowFilter(MultirateExtendedKalmanFilter):
     """An extended Kalman filter whose belief is a `Window`, and whose steps are `WindowStep`s."""
 
+    _tells_steps_by_time = True
     _window: int
     _prior: str
     _constraints: WindowConstraints

@@ -4,16 +4,19 @@
 
 With ``P = L L'`` and ``x = mean + L v`` this is the shortest ``v`` within a polyhedron. That form
 needs no inverse, so `P` may be singular, and it is free of the states' units. DAQP, a dual
-active-set solver in CasADi's wheel, solves it.
+active-set solver in CasADi's wheel, solves it. SciPy steps in where the rows are too nearly
+dependent for that.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi
 import numpy as np
+from scipy.optimize import nnls
 
 from ..core.checks import Array
 from ..core.gaussian import square_root
@@ -64,10 +67,14 @@ class Polyhedron:
         np.divide(G.T, spread, out=solver.columns)
         # Rows that repeat each other must not conflict by a rounding error. The margin also keeps
         # equalities from the solver, which refuses dependent ones.
-        for margin in (_ROUNDING * size, allowance):
+        for run, margin in (
+            (solver.run, _ROUNDING * size),
+            (solver.run, allowance),
+            (solver.run_carefully, allowance),
+        ):
             np.divide(floor - margin, spread, out=solver.lower)
             np.divide(ceiling + margin, spread, out=solver.upper)
-            solver.run()
+            run()
             change = G.dot(solver.v)
             # A dual method's iterate is optimal as soon as it is feasible.
             if (np.maximum(least - change, change - most) <= 2 * allowance).all():
@@ -93,6 +100,20 @@ class _ShortestVector:
             self._buffer.set_arg(position, array.data)
         self._buffer.set_res(0, self.v.data)
         self._buffer.set_res(2, self.multipliers.data)
+
+    def run_carefully(self) -> None:
+        """Solve Lawson and Hanson's dual instead. DAQP squares the rows' condition; this does not.
+
+        For G v >= h, the u >= 0 that minimises |[G h]' u - (0, ..., 0, 1)| marks the active rows.
+        """
+        sides = np.block([[self.columns, -self.columns], [self.lower, -self.upper]])
+        limited = np.isfinite(sides[-1])
+        target, weights = np.eye(len(sides))[-1], np.zeros(len(limited))
+        with suppress(RuntimeError):  # out of iterations
+            weights[limited] = nnls(sides[:, limited], target, maxiter=10 * len(limited))[0]
+        active = sides[:, weights > 0]
+        self.v[:] = np.linalg.lstsq(active[:-1].T, active[-1])[0]
+        self.multipliers[:] = weights.reshape(2, -1).sum(axis=0)
 
 
 @lru_cache(maxsize=256)

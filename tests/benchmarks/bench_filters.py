@@ -24,6 +24,7 @@ from tests.benchmarks.timing import report, take_turns
 RNG = np.random.default_rng(0)
 F, H = 0.9 * np.eye(6) + 0.04 * RNG.normal(size=(6, 6)), RNG.normal(size=(3, 6))
 ZS = RNG.normal(size=(4096, 3))
+VARYING = [(s * F, s * 0.01 * np.eye(6), s * H, s * np.eye(3)) for s in RNG.uniform(0.9, 1, 64)]
 
 
 def linear_fx(x, dt):
@@ -53,6 +54,28 @@ def stepping(kf, *arguments, readings=ZS):
     return step
 
 
+def new_step(kf):
+    """Other matrices at every step, made beforehand, as attributes."""
+
+    def step(k):
+        kf.F, kf.Q, _, _ = VARYING[k % len(VARYING)]
+        kf.predict()
+        kf.update(ZS[k % len(ZS)])
+
+    return step
+
+
+def new_everything(kf):
+    """The same as arguments."""
+
+    def step(k):
+        F, Q, H, R = VARYING[k % len(VARYING)]
+        kf.predict(F=F, Q=Q)
+        kf.update(ZS[k % len(ZS)], R, H)
+
+    return step
+
+
 def compare(case, rounds, contenders):
     report(case, take_turns(contenders, rounds, warm_up=rounds // 4))
 
@@ -68,6 +91,10 @@ def steps():
     }
     for name in list(contenders)[1:]:
         compare("Kalman filter step", 4000, {key: contenders[key] for key in ("filterpy", name)})
+
+    for case, idiom in (("F and Q", new_step), ("F, Q, H and R", new_everything)):
+        host, ours = (idiom(linear(cls)) for cls in (KalmanFilter, MultirateKalmanFilter))
+        compare(f"Kalman filter step, new {case}", 2000, {"filterpy": host, "multirate": ours})
 
     pair = ExtendedKalmanFilter, MultirateExtendedKalmanFilter
     host, ours = (stepping(linear(cls), lambda x: H, hx) for cls in pair)

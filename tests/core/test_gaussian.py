@@ -16,7 +16,7 @@ def test_the_update_equals_the_information_form():
     expected = np.linalg.inv(np.linalg.inv(model.P0) + H.T @ np.linalg.solve(R, H))
     assert_close(P, expected)
     assert_close(x, model.x0 + expected @ H.T @ np.linalg.solve(R, y))
-    repeated = gaussian.RepeatedUpdate(H, R).covariances(model.P0)
+    repeated = gaussian.RepeatedUpdate(*H.shape).covariances(model.P0, H, R)
     for mine, theirs in zip(repeated, (S, K, np.linalg.inv(S), P), strict=True):
         assert_close(mine, theirs)
 

@@ -73,6 +73,7 @@ def test_every_way_to_say_not_sampled(kind):
         np.ma.array([9.0, 0.1, 9.0], mask=[True, False, True]),
         pd.Series({"lab": np.nan, "rate": 0.1}),
         pd.Series([None, 0.1, None], dtype="Float64"),
+        pd.DataFrame({"rate": [0.1], "lab": [np.nan], "height": [np.nan]}),
     ]
     results = []
     for z in forms:
@@ -128,7 +129,7 @@ def test_project_is_replayed(kind):
 @pytest.mark.parametrize("name", ["x", "P"])
 def test_writing_in_place_starts_a_new_history(kind, name):
     kf = run(make(kind))
-    getattr(kf, name)[...] *= 1.5
+    getattr(kf, name)[...] *= 0.75
     written = getattr(kf, name).copy()
     with pytest.raises(LateMeasurementError, match=f"t=0.8 because {name} was written to"):
         kf.update({"lab": 1.0}, t=0.5)
@@ -202,14 +203,26 @@ def test_smoothing_reduces_the_covariance_and_ends_at_the_estimate(kind):
 
 def test_saver_stacks_every_attribute(kind):
     kf = make(kind, continuous=True, gate={"lab": 5.0})
-    saver = Saver(kf)
+    saver, from_the_start = Saver(kf), Saver(kf, save_current=True)
     for z in (None, [0.7, 0.0, 0.8], {"rate": 0.1}, None, [np.nan] * 3, {"lab": Below(1.0)}):
         kf.predict()
         saver.save()
         kf.update(z)
         saver.save()
     saver.to_array()
+    from_the_start.save()
+    from_the_start.to_array()
+    assert from_the_start.x_prior.shape == (2, 2)
+    assert from_the_start.y.shape == (2, 3)
     assert saver.x.shape == (12, 2)
     assert_close(saver.t, np.repeat(DT * np.arange(1, 7), 2))
     assert "_timeline" not in saver.keys
     assert "x = " in repr(kf)
+
+
+def test_a_continuous_step_of_no_length_predicts_the_estimate_itself(kind):
+    kf, spared = run(make(kind, continuous=True)), run(make(kind, continuous=True))
+    kf.predict(dt=0)
+    assert_close(kf.x_prior, spared.x)
+    assert_close(kf.P_prior, spared.P)
+    assert everything(run(kf, 2)) == everything(run(spared, 2))

@@ -10,11 +10,13 @@ from filterpy.kalman import (
 )
 
 from mrest_plugin import (
+    Bounds,
     MultirateEnsembleKalmanFilter,
     MultirateExtendedKalmanFilter,
     MultirateKalmanFilter,
     MultirateMixin,
     MultirateUnscentedKalmanFilter,
+    RecedingHorizonKalmanFilter,
 )
 
 SHOWN = "t x P x_prior P_prior x_post P_post z y S SI K sigmas"
@@ -25,6 +27,8 @@ Q = np.array([[2e-3, 5e-4], [5e-4, 3e-3]])
 R = np.array([[0.04, 0.01, 0.005], [0.01, 0.09, -0.01], [0.005, -0.01, 0.02]])
 A, B = np.array([[0.0, 1.0], [-1.0, -0.2]]), np.array([[0.0], [1.0]])
 H = np.array([[0.7, 0.0], [0.0, 1.0], [1.0, 0.3]])
+# The lower limit is active in most of the runs here.
+WINDOW = {"window": 3, "constraints": [Bounds(of=1, lower=-0.45)]}
 
 
 def fx(x, dt, u=0.0):
@@ -111,6 +115,10 @@ BUILDERS = {
     "numerical ekf": lambda **o: MultirateExtendedKalmanFilter(2, 3, fx=fx, hx=hx, **o),
     "ukf": lambda **o: MultirateUnscentedKalmanFilter(2, 3, hx=hx, fx=fx, points=points(), **o),
     "enkf": lambda **o: MultirateEnsembleKalmanFilter(X0, P0, 3, N=30, hx=hx, fx=fx, seed=4, **o),
+    "receding": lambda **o: RecedingHorizonKalmanFilter(2, 3, fx=fx, hx=hx, **WINDOW, **o),
+    "smoothed receding": lambda **o: RecedingHorizonKalmanFilter(
+        2, 3, fx=fx, hx=hx, prior="smoothed", **WINDOW, **o
+    ),
     "mixed kf": lambda **o: MixedKF(2, 3, **o),
     "mixed ekf": lambda **o: MixedEKF(**o),
     "mixed ukf": lambda **o: MixedUKF(2, 3, hx=hx, fx=fx, points=points(), **o),
