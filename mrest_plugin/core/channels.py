@@ -127,7 +127,9 @@ class Channels:
     def _parse_floats(self, z: Any) -> Readings | None:
         """Take the usual forms quickly: a vector, a list or a number, of finite floats and NaN."""
         if type(z) is np.ndarray and z.dtype is _FLOAT and z.shape in self.shapes:
-            z = z.ravel().tolist()
+            values = z.flatten()
+            if math.isfinite(sum(z := values.tolist())):
+                return Readings(self.all_rows, values)
         elif type(z) in _FLOATS:
             z = [z]
         elif type(z) is not list or not _FLOATS.issuperset(map(type, z)):

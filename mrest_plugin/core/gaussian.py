@@ -22,6 +22,8 @@ from .checks import Array
 _SINGULAR = 1e-14
 # A limit this many standard deviations above the prediction says nothing, to double precision.
 _UNINFORMATIVE = 8.0
+# A change of a covariance, against its standard deviations, that one step's rounding can cause.
+_STEADY = 1e-15
 
 
 @lru_cache(maxsize=64)
@@ -126,6 +128,24 @@ class RepeatedUpdate:
         K = solution[state]
         G = self._first - K.dot(self._J)
         return S, K, solution[last], G.dot(self._W).dot(G.T)
+
+
+def steadied(P: Array, before: Array) -> Array:
+    """Return `before` itself if the covariance P differs from it by rounding alone, else P.
+
+    The Riccati recursion converges, but in floating point its last bits go on changing for ever.
+    """
+    first, last = P.item(0), P.item(-1)
+    if (
+        abs(first - before.item(0)) > _STEADY * first
+        or abs(last - before.item(-1)) > _STEADY * last
+    ):
+        return P
+    for new, old in zip(P.diagonal().tolist(), before.diagonal().tolist(), strict=True):
+        if not abs(new - old) <= _STEADY * new:
+            return P
+    scale = np.sqrt(_STEADY * P.diagonal())
+    return before if (np.abs(P - before) <= scale * scale[:, None]).all() else P
 
 
 def update(

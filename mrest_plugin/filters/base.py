@@ -12,14 +12,16 @@ import numpy as np
 from ..core.channels import Channels
 from ..core.checks import Array, as_number
 from ..core.errors import InputError
+from ..core.gaussian import identity
 from ..core.quick_checks import covariance
+from ..core.readings import Readings
 from ..core.timeline import as_max_delay
 from .functions import check_function
 from .hindsight import Hindsight
 from .persistence import Persistence
 from .records import Call, Continuous, Instant
 from .reports import shape_placeholders
-from .snapshots import frozen
+from .snapshots import frozen, usable
 
 
 class _State:
@@ -96,6 +98,26 @@ class MultirateFilter(Hindsight, Persistence):
         if not _unchanged(self.Qc, model.Qc):
             self._adopt_continuous(replace(model, Qc=covariance("Qc", self.Qc, self.dim_x)))
         return self._continuous
+
+    def _size_of(self, z: Any, R: Any, follows: bool) -> int:
+        """Return the size of the sensor: filterpy takes any, as long as hx and R agree with `z`."""
+        if type(z) is np.ndarray and z.size == self._channels.size:
+            return z.size
+        if isinstance(z, Mapping) or (hasattr(z, "iloc") and self._channels.named):
+            return self._channels.size
+        size = np.asarray(z, dtype=object).size
+        noise = np.asarray(self.R if R is None else R, dtype=object).shape
+        if noise == (size, size) or (follows and noise in ((), (size,))):
+            return size
+        return self._channels.size
+
+    def _shared_noise(self, R: Array | str, readings: Readings, size: int) -> Array:
+        """Return the filter's R for a sensor with `size` entries, if any reading needs it."""
+        if not readings.rows or (readings.R is not None and not np.isnan(readings.R).any()):
+            return identity(size) if isinstance(R, str) or len(R) != size else R
+        if size == self.dim_z and len(usable(R)) == size:
+            return usable(R)
+        return covariance("R", self.R, size)
 
     @property
     def t(self) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, ClassVar, Self
 
@@ -13,15 +13,13 @@ from ..core.channels import Channels
 from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_number, as_vector
 from ..core.errors import InputError
-from ..core.gaussian import identity
 from ..core.quick_checks import covariance
-from ..core.readings import Readings
 from ..core.timeline import Timeline
 from . import reports
 from .functions import UserFunction
 from .fusion import layers_of, share_of
 from .records import Belief, Call, Continuous, Correction, Instant
-from .snapshots import Snapshots, usable
+from .snapshots import Snapshots
 
 DEFAULT_STEPS_KEPT = 1000
 # An update fuses its instant afresh. Further replicates follow in arrival order instead, so that a
@@ -220,13 +218,16 @@ class Engine:
         if not step.dt and self._tells_steps_by_time:
             raise InputError("dt must be greater than 0 without set_continuous, got 0")
         time = timeline.next_time(step.dt)
-        prior = self._predicted(timeline.last.posterior, step, time)
+        prior = self._next_prior(timeline.last, step, time)
         instant = Instant(time, step, self._sensor(step, None), (), prior, prior)
         attributes, report = self._published(instant, False), self._report
         if update is not None:
             instant, more, report = self._amended(instant, instant.sensor, *update)
             attributes.update(self._published(instant, True), **more)
         self._commit(timeline, 0, (instant,), attributes, report)
+
+    def _next_prior(self, last: Instant, step: Any, time: float) -> Any:
+        return self._predicted(last.posterior, step, time)
 
     def _predicted(self, belief: Any, step: Any, time: float) -> Any:
         prior = self._advance(belief, step, time)
@@ -366,23 +367,3 @@ class Engine:
     def _channels_of(self, size: int) -> Channels:
         """Return the channels of a sensor with `size` entries."""
         return self._channels if size == self._channels.size else _unnamed_channels(size)
-
-    def _size_of(self, z: Any, R: Any, follows: bool) -> int:
-        """Return the size of the sensor: filterpy takes any, as long as hx and R agree with `z`."""
-        if type(z) is np.ndarray and z.size == self._channels.size:
-            return z.size
-        if isinstance(z, Mapping) or (hasattr(z, "iloc") and self._channels.named):
-            return self._channels.size
-        size = np.asarray(z, dtype=object).size
-        noise = np.asarray(self.R if R is None else R, dtype=object).shape
-        if noise == (size, size) or (follows and noise in ((), (size,))):
-            return size
-        return self._channels.size
-
-    def _shared_noise(self, R: Array | str, readings: Readings, size: int) -> Array:
-        """Return the filter's R for a sensor with `size` entries, if any reading needs it."""
-        if not readings.rows or (readings.R is not None and not np.isnan(readings.R).any()):
-            return identity(size) if isinstance(R, str) or len(R) != size else R
-        if size == self.dim_z and len(usable(R)) == size:
-            return usable(R)
-        return covariance("R", self.R, size)

@@ -87,31 +87,22 @@ def linear_update(
     H: Array,
     R: Array,
     inv: Callable[[Array], Array] = np.linalg.inv,
+    kernel: gaussian.RepeatedUpdate | None = None,
 ) -> tuple[Array, Array, Correction]:
-    """Return the mean, the covariance and the correction after linear or linearised readings."""
+    """Return the mean, the covariance and the correction after linear or linearised readings.
+
+    A `kernel` makes it quicker for ordinary readings. It keeps no cross-covariance.
+    """
+    if kernel is not None and readings.below is readings.gate is None and inv is np.linalg.inv:
+        S, K, SI, P = kernel.covariances(P, H, R)
+        shift = K.dot(y)
+        return x + shift, P, Correction(readings, y, S, SI, K, shift, H, None)
     cross = P.dot(H.T)
     S = H.dot(cross)
     S += R
     correction = weigh(readings, y, S, cross, H, inv)
     P = gaussian.joseph(P, correction.K, H, widened(R, correction))
     return x + correction.shift, P, correction
-
-
-def kernel_update(
-    kernel: gaussian.RepeatedUpdate,
-    x: Array,
-    P: Array,
-    readings: Readings,
-    y: Array,
-    H: Array,
-    R: Array,
-) -> tuple[Array, Array, Correction]:
-    """Do as `linear_update`, more quickly if nothing is censored or gated."""
-    if not (readings.below is readings.gate is None):
-        return linear_update(x, P, readings, y, H, R)
-    S, K, SI, P = kernel.covariances(P, H, R)
-    shift = K.dot(y)
-    return x + shift, P, Correction(readings, y, S, SI, K, shift, H, None)
 
 
 def share_of(correction: Correction, readings: Readings) -> Correction:

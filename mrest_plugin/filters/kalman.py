@@ -12,10 +12,11 @@ from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_count, as_matrix
 from ..core.discretise import discretise
 from ..core.errors import InputError
+from ..core.gaussian import steadied
 from ..core.quick_checks import covariance, matrix
 from . import quick
 from .filterpy_internals import fading
-from .fusion import kernel_update, linear_update, weigh
+from .fusion import linear_update, weigh
 from .kalman_extras import KalmanExtras, OwnModel
 from .records import Belief, Call, Continuous, Correction, Instant, LinearSensor, LinearStep
 from .reports import Likelihood
@@ -132,14 +133,14 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         dt : float, optional
             The step's length. It needs `set_continuous`, or else the `F` that goes with it.
         """
-        # batch_filter hands over the filter's own matrices.
-        if F is not None and F is self.F and B is self.B and Q is self.Q and np.size(Q) > 1:
-            B = F = Q = None
-        usual = B is F is Q is dt is None and self._takes_quick_path
-        if not (usual and quick.predict(self, u)):
+        usual = self._takes_quick_path and dt is None and (B is None or B is self.B)
+        if Q is not None and (type(Q) is not np.ndarray or Q.size == 1):
+            usual = False  # a scalar means one thing here, and another as the attribute
+        F_used, Q_used = self.F if F is None else F, self.Q if Q is None else Q
+        if not (usual and quick.predict(self, u, F_used, Q_used)):
             self._predict(self._step(u, B, F, Q, dt))
             if usual:
-                quick.learn(self)
+                quick.learn(self, F_used, Q_used)
 
     def update(self, z: Any, R: Any = None, H: Any = None, *, t: float | None = None) -> None:
         """Fuse readings. Afterwards `x` and `P` belong to the present, whatever `t` is.
@@ -163,7 +164,7 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
             If an argument is unfit. The filter is then as it was.
         """
         if H is not None and H is self.H and R is self.R and isinstance(R, np.ndarray):
-            R = H = None
+            R = H = None  # batch_filter hands over the filter's own
         if not (R is H is t is None and self._takes_quick_path and quick.update(self, z)):
             self._update(z, R, t, None if H is None else OwnModel(H))
 
@@ -223,6 +224,11 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         P += Q
         return Belief(x, P)
 
+    def _next_prior(self, last: Instant, step: Any, time: float) -> Any:
+        prior = self._predicted(last.posterior, step, time)
+        P = steadied(prior.P, last.prior.P)
+        return prior if P is prior.P else prior._replace(P=P)
+
     def _slope(self, belief: Any, instant: Instant) -> Array:
         return instant.step.F
 
@@ -271,11 +277,8 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         H, R = self._rows_of(call.sensor, readings.rows)
         y, R = readings.values - H.dot(x), readings.noise(R)
         if M is None:
-            if self.inv is np.linalg.inv:
-                kernel = self._memo.kernel(H.shape)
-                x, P, correction = kernel_update(kernel, x, P, readings, y, H, R)
-            else:
-                x, P, correction = linear_update(x, P, readings, y, H, R, self.inv)
+            kernel = self._memo.kernel(H.shape)
+            x, P, correction = linear_update(x, P, readings, y, H, R, self.inv, kernel)
             return Belief(x, P), correction
         M = M.take(readings.rows, 1)
         cross = P.dot(H.T) + M

@@ -1,11 +1,11 @@
 """The commonest calls of the linear and extended filters, without the engine's bookkeeping.
 
 At a few states a step's time goes to Python calls, not arithmetic. The functions here do what the
-engine does, to the last bit, for a linear step with unchanged matrices and for its first, punctual
-update. For all else they return False, having changed nothing.
+engine does, to the last bit, for a linear step and for its first, punctual update, while the
+sensor stays the same. For all else they return False, having changed nothing.
 
-With constant matrices P soon repeats itself exactly, alone or in a short cycle. From then on the
-covariance arithmetic is looked up, and the history shares its results.
+With constant matrices P soon settles; see `gaussian.steadied`. From then on the covariance
+arithmetic is not repeated, and the history shares its results.
 """
 
 from __future__ import annotations
@@ -21,38 +21,15 @@ from numpy.linalg import inv
 
 from ..core.checks import as_array
 from ..core.errors import InputError
-from ..core.gaussian import RepeatedUpdate
+from ..core.gaussian import RepeatedUpdate, steadied
 from ..core.readings import Readings
 from .filterpy_internals import fading, renew_likelihood
 from .records import Belief, Call, Correction, FunctionSensor, Instant, LinearSensor, LinearStep
 from .reports import padded
-from .snapshots import input_effect
+from .snapshots import broadcast_covariance, input_effect, transition
 
-_LONGEST_CYCLE = 256
 _FLOAT = np.dtype(float)
 _record: Any = tuple.__new__  # half the cost of a NamedTuple's own constructor
-
-
-class Cycle:
-    """Notices when P comes round again, and from then on keeps results by the P they start from."""
-
-    def __init__(self) -> None:
-        self.predicted: dict[bytes, Any] = {}
-        self.updated: dict[Any, Any] = {}
-        self.found = False
-        self._mark, self._steps, self._span = b"", 0, 1
-
-    def passes(self, key: bytes) -> bool:
-        """Take note of a P whose result is not kept yet, and return whether to keep it."""
-        self._steps += 1
-        if key == self._mark:
-            self.found, self._steps = True, 0
-        elif self._steps > self._span:  # Brent's method: move the mark at doubling intervals
-            self.predicted.clear()
-            self.updated.clear()
-            self.found, self._mark, self._steps = False, key, 0
-            self._span = min(2 * self._span, _LONGEST_CYCLE)
-        return self.found
 
 
 @dataclass(slots=True)
@@ -65,9 +42,10 @@ class Routine:
     Q: bytes | float
     H: bytes | None  # None for the extended filter
     R: bytes | float
-    cycle: Cycle
     F_transposed: ndarray
     kernel: RepeatedUpdate  # for a complete vector
+    steady: tuple[Any, Any] = (None, None)  # a prior P, and a posterior that leads back to it
+    fused: tuple[Any, Any, Any] = (None, None, None)  # the last update's prior P, rows and results
 
 
 def is_inherited(subclass: type, base: type) -> bool:
@@ -79,15 +57,15 @@ def is_inherited(subclass: type, base: type) -> bool:
     )
 
 
-def learn(kf: Any) -> None:
-    """Note the step that the engine has just taken with the filter's own matrices."""
+def learn(kf: Any, F: Any, Q: Any) -> None:
+    """Note the step that the engine has just taken, with the matrices `F` and `Q`."""
     last, size = kf._timeline.last, kf._channels.size
     step, sensor = last.step, last.sensor
     linear = type(sensor) is LinearSensor
     if (
         kf._continuous is kf.project is None
-        and type(kf.F) is type(sensor.R) is ndarray
-        and isinstance(kf.Q, (ndarray, float, int))
+        and type(F) is type(sensor.R) is ndarray
+        and isinstance(Q, (ndarray, float, int))
         and isinstance(kf.R, (ndarray, float, int))
         and len(sensor.R) == size
         and (not linear or type(kf.H) is type(sensor.H) is ndarray)
@@ -95,28 +73,27 @@ def learn(kf: Any) -> None:
         kf._memo["routine"] = Routine(
             step if step.push is None else step._replace(push=None),
             sensor,
-            kf.F.tobytes(),
-            kf.Q.tobytes() if isinstance(kf.Q, ndarray) else kf.Q,
+            F.tobytes(),
+            Q.tobytes() if isinstance(Q, ndarray) else Q,
             kf.H.tobytes() if linear else None,
             kf.R.tobytes() if isinstance(kf.R, ndarray) else kf.R,
-            Cycle(),
             step.F.T,
             kf._memo.kernel((size, kf.dim_x)),
         )
 
 
-def predict(kf: Any, u: Any) -> bool:
-    """Take the same step as last time, with the input `u`."""
+def predict(kf: Any, u: Any, F: Any, Q: Any) -> bool:
+    """Take a step as long as the last one. A scalar `Q` is read as the attribute is."""
     try:
-        routine, timeline, shown, Q, R = kf._memo["routine"], kf._timeline, kf.x, kf.Q, kf.R
-        step, sensor, belief = routine.step, routine.sensor, timeline.last.posterior
+        routine, timeline, shown, R = kf._memo["routine"], kf._timeline, kf.x, kf.R
+        step, sensor, last = routine.step, routine.sensor, timeline.last
+        belief, before = last.posterior, last.prior.P
         x, P, dt, fade = belief.x, belief.P, step.dt, step.fading
-        key = P.tobytes()
+        F_key = F.tobytes()
+        Q_key = Q.tobytes() if type(Q) is ndarray else float(Q)
         if (
-            kf.P.tobytes() != key
+            kf.P.tobytes() != P.tobytes()
             or shown.tobytes() != x.tobytes()
-            or kf.F.tobytes() != routine.F
-            or (Q.tobytes() if type(Q) is ndarray else float(Q)) != routine.Q
             or (R.tobytes() if type(R) is ndarray else float(R)) != routine.R
             or kf.dt != dt
             or not (kf._continuous is kf.project is None)
@@ -130,22 +107,28 @@ def predict(kf: Any, u: Any) -> bool:
     except (KeyError, AttributeError, TypeError, ValueError):  # no routine yet, or no array now
         return False
 
-    F, cycle = step.F, routine.cycle
+    if F_key != routine.F or Q_key != routine.Q:
+        F = step.F if F_key == routine.F else transition("F", F, len(x))
+        Q = step.Q if Q_key == routine.Q else broadcast_covariance("Q", Q, len(x))
+        step = _record(LinearStep, (dt, None, F, Q, None, fade, None))
+        kf._memo["routine"] = routine = Routine(
+            step, sensor, F_key, Q_key, routine.H, routine.R, F.T, routine.kernel
+        )
+    F = step.F
     x = F.dot(x)
     if u is not None and kf.B is not None:
         push = input_effect(kf._memo.checked("B", kf.B, as_array), u, len(x))
         step = _record(LinearStep, (dt, None, F, step.Q, push, fade, None))
         x += push
-    known = cycle.predicted
-    if known and key in known:
-        P = known[key]
+    if P is routine.steady[1] and before is routine.steady[0]:
+        P = before
     else:
         P = F.dot(P).dot(routine.F_transposed)
         if fade != 1.0:
             P *= fade
         P += step.Q
-        if cycle.passes(key):
-            known[key] = P
+        if routine.H and (P := steadied(P, before)) is before:
+            routine.steady = before, belief.P
 
     prior = _record(Belief, (x, P, None, None))
     instant = _record(Instant, (timeline.next_time(dt), step, sensor, (), prior, prior, (), False))
@@ -168,10 +151,9 @@ def update(kf: Any, z: Any, HJacobian: Any = None, Hx: Any = None) -> bool:
         last, sensor = timeline.last, routine.sensor
         prior = last.prior
         x, P = prior.x, prior.P
-        key: Any = P.tobytes()
         if (
             last.calls
-            or kf.P.tobytes() != key
+            or kf.P.tobytes() != P.tobytes()
             or shown.tobytes() != x.tobytes()
             or (R.tobytes() if type(R) is ndarray else float(R)) != routine.R
             or not (kf.gate is kf.project is None)
@@ -201,19 +183,15 @@ def update(kf: Any, z: Any, HJacobian: Any = None, Hx: Any = None) -> bool:
         rows, values = readings.rows, readings.values
         if not rows or readings.below is not None:
             return False
-        kernel, key = kf._memo.kernel((len(rows), len(x))), (key, rows)
+        kernel = kf._memo.kernel((len(rows), len(x)))
 
     if Hx is None:
         call = _record(Call, (readings, sensor, size, False))
         H, R = (sensor.H, R) if len(rows) == size else kf._rows_of(sensor, rows)
-        y, cycle = values - H.dot(x), routine.cycle
-        known = cycle.updated
-        if known and key in known:
-            S, K, SI, P = known[key]
-        else:
-            S, K, SI, P = results = kernel.covariances(P, H, R)
-            if cycle.found and len(known) < 2 * _LONGEST_CYCLE:
-                known[key] = results
+        y, fused = values - H.dot(x), routine.fused
+        if P is not fused[0] or rows != fused[1]:
+            routine.fused = fused = P, rows, kernel.covariances(P, H, R)
+        S, K, SI, P = fused[2]
     else:
         own = _record(FunctionSensor, (Hx, R, {}, HJacobian, (), (), None, None, False))
         call = _record(Call, (readings, own, size, True))

@@ -127,3 +127,44 @@ def test_redundant_sensors_under_a_vast_prior_are_averaged(P):
         f.predict()
         f.update([1.0, 2.0, 3.0])
         assert_close([f.x.item(), f.P.item()], [2.0, 0.01 / 3], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("matrices", "message"),
+    [
+        ({"F": np.full((2, 2), np.nan)}, "F must be finite"),
+        ({"F": np.eye(3)}, r"F must have shape \(2, 2\)"),
+        ({"Q": 1 - np.eye(2)}, "Q must be positive semidefinite"),
+        ({"Q": np.tri(2)}, "Q must be symmetric"),
+    ],
+)
+def test_a_matrix_that_turns_unfit_in_mid_run_is_refused(matrices, message):
+    kf, spared = run(make("kf")), run(make("kf"))
+    with pytest.raises(InputError, match=message):
+        kf.predict(**matrices)
+    assert everything(run(kf, 2)) == everything(run(spared, 2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_covariance_that_has_settled_is_still_filterpys_and_moves_when_it_should(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    F, H = rng.normal(size=(6, 6)), rng.normal(size=(3, 6))
+    F *= 0.99 / np.abs(np.linalg.eigvals(F)).max()
+    host, kf, restarted = (
+        KalmanFilter(6, 3),
+        MultirateKalmanFilter(6, 3),
+        MultirateKalmanFilter(6, 3),
+    )
+    for f in (host, kf):
+        f.F, f.H, f.Q = F, H, 0.01 * np.eye(6)
+    for k in range(600):
+        z, before = None if k == 510 else rng.normal(size=3), kf.P
+        if k == 500:
+            kf.save_state(tmp_path / "state")
+            restarted.load_state(tmp_path / "state")
+        for f in (host, kf, restarted):
+            f.predict()
+            f.update(z)
+        assert_same_estimate(kf, host, 1e-13)
+        assert k not in range(490, 510) or (before == kf.P).all()
+    assert (kf.x.tolist(), kf.P.tolist()) == (restarted.x.tolist(), restarted.P.tolist())

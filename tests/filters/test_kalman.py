@@ -186,11 +186,13 @@ def test_the_quick_path_gives_the_engines_bits(column):
             if k == 500:
                 kf.F *= 0.9
                 kf.alpha = 1.01
-            kf.predict(u)
-            kf.update([z, z.tolist(), {1: z[1]}][k % 3])
+            kf.predict(
+                u, **[{}, {"F": model.F / 2}, {"Q": 2 * model.Q}, {"Q": 0.1}][k % 4 * (k > 550)]
+            )
+            kf.update([z, z.tolist(), {1: z[1]}][k % (2 if 100 < k < 300 else 3)])
             if k == 400:
                 kf.update({0: 3.0}, t=395)
-        settled |= quick._memo["routine"].cycle.found
+        settled |= quick._memo["routine"].steady[0] is not None
         assert (quick.x.tolist(), quick.P.tolist()) == (engine.x.tolist(), engine.P.tolist())
     assert everything(quick) == everything(engine)
     assert settled
