@@ -17,6 +17,7 @@ from ..models.lifting import LiftedModel
 from .lifted_channels import FrameChannels
 from .lifted_extras import LiftedExtras
 from .lifted_frames import JointModel, SteadyState
+from .reports import Likelihood
 
 
 def _from_model(name: str, source: str) -> Any:
@@ -29,7 +30,7 @@ def _from_model(name: str, source: str) -> Any:
     return property(attrgetter(f"lifted.{source}"), refuse_other, doc=f"The model's `{source}`.")
 
 
-class LiftedKalmanFilter(LiftedExtras, KalmanFilter):
+class LiftedKalmanFilter(LiftedExtras, Likelihood, KalmanFilter):
     """filterpy's ``KalmanFilter`` for a lifted model: one update and one predict a frame.
 
     The disturbance phi, of lifted covariance Q, enters both the state and the readings. With the

@@ -341,3 +341,10 @@ def test_filterpy_s_other_methods_agree_with_update_and_predict():
     other.update_sequential(0, z[:2])
     other.predict()
     assert_same_estimate(kf, other)
+
+
+def test_the_likelihood_of_sensors_in_very_different_units():
+    kf = LiftedKalmanFilter(lift(-np.eye(2), frame=1.0), Q=0.0, R=[1e-6, 1e12])
+    kf.update([1.0, 1.0])
+    expected = stats.norm.logpdf(1.0, scale=np.sqrt([1 + 1e-6, 1 + 1e12])).sum()
+    assert kf.log_likelihood == pytest.approx(expected)
