@@ -79,12 +79,12 @@ def compare(table: pd.DataFrame) -> tuple[dict[str, float], Any]:
     held = sampled.set_axis(sampled.index + DELAY).reindex(table.index, method="ffill").fillna(0.0)
     estimates = {"hold the last value": held}
     estimates |= {name: result.estimates["T1"] for name, result in results.items()}
-    errors = {
-        name: estimate.to_numpy() - table["T1"].to_numpy() for name, estimate in estimates.items()
+    record = table["T1"].to_numpy()
+    scores = {
+        name: float(np.sqrt(np.mean((estimate.to_numpy() - record) ** 2)))
+        for name, estimate in estimates.items()
     }
-    return {name: float(np.sqrt(np.mean(error**2))) for name, error in errors.items()}, results[
-        OURS
-    ]
+    return scores, results[OURS]
 
 
 def main() -> None:

@@ -51,11 +51,13 @@ LIMITS = {"mX": (0.01, np.inf), "V": (0.1, np.inf), "growth": (0.0, 1.3), "gain"
 def load_assays(path: Path) -> tuple[pd.DataFrame, pd.Timestamp]:
     """Return the assays in hours from the file's first row, and the time of that row."""
     log = read_log(path)
-    start = log["time"].iloc[0]
+    if log["time"].dtype.kind != "M":
+        raise InputError(f"{path} has no dates (column ts) to line up with the off-gas")
+    start = pd.Timestamp(log.attrs["start"])
     log = log.assign(
         time=(log["time"] - start) / HOUR, channel=log["channel"].str.lower().map(ASSAYS)
     )
-    log = log.dropna(subset="channel").drop(columns="arrival")
+    log = log[log["time"] >= 0].dropna(subset="channel").drop(columns="arrival")
     # This laboratory writes 0 for "not detected". A biomass of 0 was not measured.
     log = log[(log["value"] > 0) | (log["channel"] != "biomass")].copy()
     if not (log["channel"] == "biomass").any():
@@ -67,7 +69,10 @@ def load_assays(path: Path) -> tuple[pd.DataFrame, pd.Timestamp]:
 
 def load_off_gas(path: Path, start: pd.Timestamp) -> pd.DataFrame:
     """Return the median CO2 of each step, stamped at the step's end, when it is known."""
-    log = read_log(path, channels={"Concentration [Vol.%]": "co2"})
+    log = read_log(path)
+    log = log[log["channel"].str.contains("concentration|co2", case=False)]
+    if log.empty or log["time"].dtype.kind != "M":
+        raise InputError(f"{path} has no dated CO2 readings (column Concentration [Vol.%])")
     hours = (log["time"] - start) / HOUR
     trusted = (hours > max(hours.min(), 0) + CO2_SETTLING) & (log["value"] > CO2_OF_AIR)
     medians = log["value"][trusted].groupby(np.ceil(hours[trusted] / T_STEP) * T_STEP).median()

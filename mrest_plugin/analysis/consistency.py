@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, erfcx, ndtri
+from scipy.special import chdtri, ndtri
 
 from ..core.checks import Array, as_array, as_number
 from ..core.errors import InputError
 from ..core.gaussian import solve
 from ..core.readings import Innovation
+from .likelihood import mills_ratio
 
 OUTLIER = 4.0
 """Standard deviations beyond which a residual is listed as an outlier: 1 in 16,000 by chance."""
@@ -114,7 +115,7 @@ def _judge(rows: pd.DataFrame, tail: float) -> tuple[int, float, float, float, s
         verdict = "overconfident" if gated_often else "too few readings"
         return outliers, np.nan, np.nan, np.nan, verdict
     # Leaving censored readings out would bias the rest, so each counts with its expected moments.
-    ratio = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+    ratio = mills_ratio(z)
     first, second = np.where(below, -ratio, z), np.where(below, 1 - z * ratio, z * z)
     bias, rms = first.mean(), np.sqrt(second.mean())
     centred = first - bias

@@ -72,6 +72,15 @@ class FilterDriver:
     def belief(self) -> tuple[Array, Array]:
         return np.ravel(self.estimator.x), self.estimator.P
 
+    def history_start(self) -> float:
+        """Return the earliest sample time that the estimator can still take."""
+        return float(self.estimator.smooth()[0][0])
+
+    def channels_read_now(self) -> list[str]:
+        records = self.estimator.innovations(self.t)
+        now = self.t - SLACK * self.dt
+        return [name for record in records if record.time >= now for name in record.channels]
+
     @contextmanager
     def keeping_all(self) -> Iterator[None]:
         """Keep the whole history for a while, so that hindsight covers the whole run."""
@@ -112,7 +121,7 @@ class FilterDriver:
 
     def _at_start(self, t: float) -> bool:
         reach = 0.5 if self.estimator.Qc is None else SLACK
-        return t < self.t0 + reach * self.dt
+        return -reach * self.dt <= t - self.t0 < reach * self.dt
 
     def sensors(self) -> Sensors:
         kf, model, size = self.estimator, self._model, len(self.channels)

@@ -250,7 +250,7 @@ def _as_records(source: Any) -> list[Innovation]:
     for i, record in enumerate(records):
         if not isinstance(record, Innovation):
             raise InputError(
-                f"source must be an estimator or its innovation records, got {record!r}"
+                f"source must be an estimator or its innovation records, got {source!r:.80}"
             )
         if i and record.time < records[i - 1].time:
             raise InputError(

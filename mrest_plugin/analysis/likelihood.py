@@ -47,6 +47,11 @@ class Maximum(NamedTuple):
     converged: bool
 
 
+def mills_ratio(z: Array) -> Array:
+    """Return pdf(z) / cdf(z) of the standard normal, without underflow."""
+    return np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+
+
 def whiten(records: Sequence[Innovation]) -> Residuals:
     """Return independent residuals. Raise LinAlgError if a reading has no variance."""
     by_size: dict[int, list[tuple[Array, Array]]] = {}
@@ -107,7 +112,7 @@ def _derivatives(
     dz = np.array([other.z - here.z for other in moved]) / _DIFFERENCE
     dlog = np.array([other.log_std - here.log_std for other in moved]) / _DIFFERENCE
     z, below = here.z, here.below
-    ratio = np.sqrt(2 / np.pi) / erfcx(-z[below] / np.sqrt(2))
+    ratio = mills_ratio(z[below])
     slope = -(dlog + z * dz)[:, ~below].sum(axis=1) + dz[:, below] @ ratio
     rows = np.hstack(
         [

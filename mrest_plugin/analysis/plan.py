@@ -59,7 +59,7 @@ def make_plan(
     """Check everything, and decide when each row is handed over or why it is not."""
     rows, t0, dt = _checked_log(log), driver.t, driver.dt
     clock = Clock.of(rows["time"], t0, start, time_unit)
-    channel, present = rows["channel"], list(rows["channel"].dropna().unique())
+    channel, present = rows["channel"], rows["channel"].dropna().unique().tolist()
     names = _input_names(inputs, driver, present)
     measured, is_input = channel.isin(driver.channels).to_numpy(), channel.isin(names).to_numpy()
     if not measured.any():
@@ -82,7 +82,12 @@ def make_plan(
     refuse("arrives before it was sampled", arrival < t - SLACK * dt)
     refuse("an input cannot be below a limit", is_input & ~measured & rows["below"].to_numpy())
     held = is_input & (reason == "")
-    refuse("sampled before the start", measured & (t < t0 - SLACK * dt))
+    early = measured & (t < t0 - SLACK * dt)
+    if (early & (step > 0)).any():  # still at the laboratory when an earlier run stopped
+        early &= (step == 0) | (t < driver.history_start() - SLACK * dt)
+    refuse("sampled before the start", early)
+    given = channel.isin(driver.channels_read_now()).to_numpy() & (step == 0)
+    refuse("the estimator has that reading already", given)
     refuse("later than max_delay", measured & (t0 + step * dt - t > max_delay + SLACK * dt))
     open_rows = np.flatnonzero(measured & (reason == ""))
     off = driver.off_schedule(t[open_rows], channel.iloc[open_rows].tolist())

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..core.readings import Below
 
 # Cells that say "no reading", in any letter case. "n.d." is absent: it may mean "not detected".
 GAPS = frozenset(
@@ -45,6 +46,8 @@ def cell_text(cell: Any) -> str:
         return cell
     if cell is None or cell is pd.NaT:
         return ""
+    if isinstance(cell, Below):
+        return f"< {cell_text(cell.limit)}"
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -23,6 +23,7 @@ class Roles(NamedTuple):
     time: tuple[int, ...]
     arrival: tuple[int, ...]
     long: tuple[int, ...]  # the channel and value columns, if there is one reading a row
+    found_arrival: bool  # the column that `arrival=` names
 
 
 def matches(names: Sequence[str], wanted: Any) -> list[int]:
@@ -39,8 +40,16 @@ def named(table: Table, choices: Sequence[str]) -> int | None:
     return next((phrases.index(choice) for choice in choices if choice in phrases), None)
 
 
+def _parts(wanted: Any) -> Sequence[Any]:
+    return wanted if isinstance(wanted, tuple | list) else [wanted]
+
+
+def _has_any(table: Table, wanted: Any) -> bool:
+    return any(matches(table.names, part) for part in _parts(wanted))
+
+
 def _locate(table: Table, option: str, wanted: Any) -> tuple[int, ...]:
-    parts = wanted if isinstance(wanted, tuple | list) else [wanted]
+    parts = _parts(wanted)
     if len(parts) not in (1, 2):
         raise InputError(f"{option} must be a column, or a date and a time column, got {wanted!r}")
     for part in parts:
@@ -51,15 +60,21 @@ def _locate(table: Table, option: str, wanted: Any) -> tuple[int, ...]:
 
 def find_roles(table: Table, options: Options, report: Report) -> Roles:
     long = _long_columns(table, options)
-    if options.arrival is not None:
-        arrival = _locate(table, "arrival", options.arrival)
+    wanted = options.arrival
+    if wanted is not None and options.several and not _has_any(table, wanted):
+        report.note(f"has no column {wanted!r} for the arrival", warn=False)
+        wanted = None  # as a historian's export, read together with a laboratory's
+    if wanted is not None:
+        arrival = _locate(table, "arrival", wanted)
     else:
         arrival = tuple(i for i, name in enumerate(table.names) if phrase(name) in ARRIVAL)[:1]
     if options.time is not None:
         time = _locate(table, "time", options.time)
-        return Roles(time, () if arrival == time and not options.arrival else arrival, long)
-    free = [i for i in range(len(table.names)) if i not in arrival + long]
-    return Roles(_find_time(table, free, report), arrival, long)
+        arrival = () if arrival == time and wanted is None else arrival
+    else:
+        free = [i for i in range(len(table.names)) if i not in arrival + long]
+        time = _find_time(table, free, report)
+    return Roles(time, arrival, long, wanted is not None)
 
 
 def _long_columns(table: Table, options: Options) -> tuple[int, ...]:
@@ -99,6 +114,20 @@ def _has_time_of_day(table: Table, column: int) -> bool:
     return bool((clock > np.timedelta64(0, "us")).any())
 
 
+def _refuse_hour_of_day(table: Table, candidates: list[int]) -> None:
+    """Beside a count of days, a time that starts again each day is only half of the time."""
+    days = [i for i in candidates if phrase(table.names[i]) in ("day", "days")]
+    if not days or len(candidates) < 2:
+        return
+    other = next((i for i in candidates if i not in days), days[0])
+    day, time = (pd.to_numeric(table.cells[i], errors="coerce").diff() for i in (days[0], other))
+    if ((day > 0) & (time < 0)).any():
+        raise InputError(
+            f"the time seems to be split between {table.names[days[0]]!r} and "
+            f"{table.names[other]!r}; add them up in one column, or choose one with time="
+        )
+
+
 def _find_time(table: Table, free: list[int], report: Report) -> tuple[int, ...]:
     kinds = {i: "clock" if table.cells[i].dtype.kind == "m" else table.kind(i) for i in free}
     ranks = {i: rank for i in free if (rank := _time_rank(table.names[i], i))}
@@ -128,6 +157,7 @@ def _find_time(table: Table, free: list[int], report: Report) -> tuple[int, ...]
     if clocks and (serial := [i for i in numbers if phrase(table.names[i]) in ("date", "datum")]):
         return serial[0], clocks[0]
     if named_times := [i for i in by_name if kinds[i] in ("number", "clock")]:
+        _refuse_hour_of_day(table, named_times)
         return (named_times[0],)
     if by_name or clocks:
         return ((clocks or by_name)[0],)

@@ -30,6 +30,7 @@ class Options:
     encoding: str | None
     sheet: str | int | None
     max_bytes: int
+    several: bool  # sources, of which only some may have the arrival column
 
     def __post_init__(self) -> None:
         as_count("max_bytes", self.max_bytes, minimum=1)

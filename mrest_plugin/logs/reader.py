@@ -49,7 +49,8 @@ def read_log(
     source : path, open file, DataFrame, or a list of them
         Wide (a column for each channel) or long (a channel column and a value column).
     time, arrival : column or (date column, time column), optional
-        When the sample was taken, and when its result became known.
+        When the sample was taken, and when its result became known. Of several sources, one with
+        the arrival column is enough.
     channels : list or dict, optional
         The channels to keep. A dict also renames them: ``{"cX": "biomass"}``.
     channel, value : column, optional
@@ -78,6 +79,8 @@ def read_log(
         is a detection limit, as in ``< 0.4``) and ``arrival`` (missing unless the source has it).
         Gaps such as ``NA``, ``Bad`` and empty cells give no row. ``attrs["report"]`` lists what
         was left out or assumed, and ``attrs["units"]`` has the units that the source states.
+        ``attrs["start"]`` is the time of the first source's first row, even if that has no reading:
+        a number or ISO text, as `replay` takes for its `start`.
 
     Raises
     ------
@@ -90,17 +93,19 @@ def read_log(
         Once, if text columns, unreadable cells or rows with no time were left out. Columns that
         `channels` does not choose are not looked at.
     """
+    sources = _as_sources(source)
     options = Options(
         time, arrival, _as_renaming(channels), channel, value, header, dayfirst, time_format,
-        timezone, ambiguous, decimal, delimiter, encoding, sheet, max_bytes,
+        timezone, ambiguous, decimal, delimiter, encoding, sheet, max_bytes, len(sources) > 1,
     )  # fmt: skip
-    sources = _as_sources(source)
     reports = [Report(_source_name(one)) for one in sources]
     parts = [_read_one(one, options, report) for one, report in zip(sources, reports, strict=True)]
     for key in options.channels or ():
         if not any(key in part.chosen for part in parts):
             offered = list(dict.fromkeys(name for part in parts for name in part.offered))
             raise InputError(f"unknown channel {key!r}; the known ones are {offered}")
+    if arrival is not None and not any(part.found_arrival for part in parts):
+        raise InputError(f"arrival={arrival!r} is not a column of any of the sources")
     log = _merge([part.log for part in parts], reports)
     notes = [note for report in reports for note in report.notes]
     lines = [describe(note) for note in notes if note["warned"]]
@@ -109,7 +114,8 @@ def read_log(
     if log.empty and options.channels is None:
         names = ", ".join(report.source for report in reports)
         raise InputError("\n  ".join([f"{names}: found no readings", *lines]))
-    log.attrs = {"report": notes, "units": {k: v for p in parts for k, v in p.units.items()}}
+    units = {name: unit for part in parts for name, unit in part.units.items()}
+    log.attrs = {"report": notes, "units": units, "start": parts[0].start}
     if lines:
         message = "\n  ".join(["read_log has notes, in full in attrs['report']:", *lines])
         warnings.warn(message, MrestWarning, stacklevel=2)
@@ -133,7 +139,8 @@ def _as_sources(source: Any) -> list[Any]:
     def is_one(item: Any) -> bool:
         return isinstance(item, str | os.PathLike | pd.DataFrame) or hasattr(item, "read")
 
-    sources = list(source) if isinstance(source, Iterable) and not is_one(source) else [source]
+    single = is_one(source) or isinstance(source, Mapping) or not isinstance(source, Iterable)
+    sources = [source] if single else list(source)
     if not sources or not all(map(is_one, sources)):
         raise InputError(
             f"source must be a path, an open file, a DataFrame or a list of them, "

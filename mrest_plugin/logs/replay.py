@@ -39,6 +39,7 @@ def replay(
 
     A reading is handed over, with its own sample time, at the first step at or after its arrival.
     The estimator is left at the end of the run, so pass a ``copy.deepcopy`` to keep it as it is.
+    A run that stopped at `end` resumes with that time as `start`, pending samples included.
 
     Parameters
     ----------
@@ -83,7 +84,7 @@ def replay(
     names = _state_names(state_names, driver)
     plan = make_plan(
         driver,
-        log if is_tidy(log) else read_log(log),
+        _as_log(log),
         inputs=inputs,
         delays=delays,
         start=start,
@@ -101,7 +102,9 @@ def replay(
         for k in steps:
             times[k], (xs[k], Ps[k]) = driver.t, driver.belief()
         smoothed, smoothed_Ps = _hindsight(driver, times)
-        table = innovation_table(estimator.innovations(times[0]))
+        earliest = plan.readings["t"].min()  # before the start, if the run is a resumed one
+        since = earliest - driver.dt if earliest < times[0] else times[0]
+        table = innovation_table(estimator.innovations(since))
 
     u = plan.inputs
     if u is not None and not driver.framed:  # an output goes with the step that led to it
@@ -110,6 +113,15 @@ def replay(
     online = Trajectory(xs, Ps, index, times, u, names, driver.channels, driver.sensors())
     hindsight = replace(online, xs=smoothed, Ps=smoothed_Ps)
     return ReplayResult(online, hindsight, *_account(driver, plan, table))
+
+
+def _as_log(log: Any) -> pd.DataFrame:
+    """Take a tidy log as it is, unless its cells are still to be read, as text and `Below` are."""
+    if not is_tidy(log):
+        return read_log(log)
+    columns = log.filter(["time", "value", "arrival"]).dropna(axis=1, how="all").infer_objects()
+    unread = any(dtype.kind == "O" for dtype in columns.dtypes)
+    return read_log(log) if unread and "variance" not in log else log.assign(**columns)
 
 
 def _state_names(given: Sequence[str] | None, driver: FilterDriver) -> tuple[str, ...]:
@@ -150,6 +162,8 @@ def _account(
         refused = pd.MultiIndex.from_frame(rows[["t", "channel", "value"]]).isin(late)
         reason[refused & (reason == "")] = "behind the window of the fixed arrival cost"
     labels = match_readings(driver, table, rows[(reason == "") & ~rows["is_input"]])
+    ours = (labels >= 0) | (table["time"] >= driver.t0 - SLACK * driver.dt).to_numpy()
+    table, labels = table[ours].reset_index(drop=True), labels[ours]
     matched = rows.reindex(labels)
     sampled = np.where(labels < 0, table["time"], matched["t"])
     innovations = table.assign(time=plan.clock.to_log(sampled))

@@ -49,9 +49,8 @@ class Trajectory:
 
     def _frames(self, means: Array, variances: Array, names: Sequence[str]) -> tuple[Any, Any]:
         std = np.sqrt(np.maximum(variances, 0.0))
-        return pd.DataFrame(means, self.index, list(names)), pd.DataFrame(
-            std, self.index, list(names)
-        )
+        labels = self.index, list(names)
+        return pd.DataFrame(means, *labels), pd.DataFrame(std, *labels)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "outputs": self.outputs, "sensors": None}  # closures do not pickle
@@ -135,11 +134,10 @@ class ReplayResult:
             for name, rows in (("used", self.readings["used"]), ("unused", ~self.readings["used"]))
         }
         table = pd.DataFrame(counts).join(channel_consistency(self.innovations, confidence))
+        verdict = table["verdict"].astype(object)
         return table.assign(
             outliers=table["outliers"].astype(float).fillna(0).astype(int),
-            verdict=table["verdict"]
-            .astype(object)
-            .where(table["verdict"].notna(), "too few readings"),
+            verdict=verdict.where(verdict.notna(), "too few readings"),
         )
 
     def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:

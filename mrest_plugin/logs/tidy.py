@@ -23,6 +23,8 @@ class Tidy(NamedTuple):
     units: dict[str, str]
     offered: list[str]  # every name that `channels=` could choose
     chosen: set[Column]  # the keys of `channels=` that were found
+    found_arrival: bool
+    start: str | float | None
 
 
 class _Readings(NamedTuple):
@@ -52,7 +54,7 @@ def make_tidy(table: Table, options: Options, report: Report) -> Tidy:
             f"column {table.names[roles.time[0]]!r} holds no readable time, only the like of "
             f"{cells}; pass time= or time_format="
         )
-    tidy = Tidy(pd.DataFrame(), {}, [], set())
+    tidy = Tidy(pd.DataFrame(), {}, [], set(), roles.found_arrival, _start(time))
     readings = (_long if roles.long else _wide)(table, roles, options, report, tidy)
     present = ~np.isnan(readings.values)
     timeless = np.asarray(time.isna())
@@ -81,6 +83,15 @@ def make_tidy(table: Table, options: Options, report: Report) -> Tidy:
         "arrival": arrival[order].repeat(counts),
     }
     return tidy._replace(log=pd.DataFrame(columns, copy=False))
+
+
+def _start(time: pd.Index) -> str | float | None:
+    """The time of the first row, or of the last if the newest comes first."""
+    time = time.dropna() if time.hasnans else time
+    if not len(time):
+        return None
+    start = time[-1] if time.is_monotonic_decreasing else time[0]
+    return start.isoformat() if isinstance(start, pd.Timestamp) else float(start)
 
 
 def _note_cells(report: Report, reason: str, table: Table, column: int, rows: Array) -> None:
@@ -139,7 +150,9 @@ def _wide(table: Table, roles: Roles, options: Options, report: Report, tidy: Ti
         count = np.count_nonzero(~np.isnan(numbers.values))
         if options.channels is None and numbers.unreadable.sum() > count:
             filled = numbers.unreadable | ~np.isnan(numbers.values)
-            what = "text" if table.kind(column) in ("text", "number") else "other times"
+            what = "text"
+            if table.kind(column) not in ("text", "number"):
+                what = "other times, which time= or arrival= can name"
             _note_cells(report, f"left out a column of {what}", table, column, filled)
             continue
         _note_cells(report, "left out unreadable cells", table, column, numbers.unreadable)

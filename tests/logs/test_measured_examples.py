@@ -91,3 +91,17 @@ def test_yeast_on_a_long_untidy_run(example, tmp_path, estimator):
     assert scores[estimator.upper()] < min(
         scores["model alone"], scores["model with samples drawn"]
     )
+
+
+def test_yeast_starts_at_the_first_row_whatever_the_columns(example, tmp_path, capsys):
+    write_long_run(tmp_path)
+    path = tmp_path / "offline.csv"
+    options = tmp_path, "--glucose", 1.5, "--biomass", 0.8, "--feed-on", 0, "--quick"
+    expected = example("yeast_fed_batch", *options)
+    table = pd.read_csv(path, sep=";", dtype=str)  # its first row has no assay
+    table[["cE", "cS", "cX", "ts"]].to_csv(path, sep=";", index=False)
+    assert example("yeast_fed_batch", *options) == expected
+    table.drop(columns="ts").to_csv(path, sep=";", index=False)
+    with pytest.raises(SystemExit):
+        example("yeast_fed_batch", *options)
+    assert "has no dates" in capsys.readouterr().err

@@ -246,3 +246,30 @@ def test_the_time_column_need_not_come_first(header):
 def test_a_word_is_not_a_date():
     with pytest.warns(MrestWarning, match="'today' on line 32"):
         assert len(stamps(*["2020-01-01 10:00:00"] * 30, "today")) == 30
+
+
+def test_only_one_of_several_sources_needs_the_arrival_column():
+    historian = pd.DataFrame({"time": [0.0, 1.0], "T": [300.0, 301.0]})
+    lab = pd.DataFrame({"time": [0.5], "Reported": [4.0], "c": [0.9]})
+    log = read_log([historian, lab], arrival="reported")
+    assert list(log["channel"]) == ["T", "c", "T"]
+    assert list(log["arrival"].fillna(-1)) == [-1, 4, -1]
+    with pytest.raises(InputError, match="arrival='known' is not a column"):
+        read_log([historian, lab], arrival="known")
+
+
+def test_the_start_is_the_first_row_even_with_no_reading():
+    log = read("ts;c\n09.12.2020 09:39;NA\n09.12.2020 09:48;1,6\n")
+    assert log.attrs["start"] == "2020-12-09T09:39:00"
+    assert read("time,c\n2,1\n1,1\n0.5,NA\n").attrs["start"] == 0.5
+
+
+def test_a_time_that_is_split_into_days_and_hours_is_refused():
+    with pytest.raises(InputError, match="split between 'Day' and 'Hour'"):
+        read("Day,Hour,c\n0,0,1\n0,12,2\n1,0,3\n")
+    assert list(read("Day,Hour,c\n0,0,1\n0,12,2\n1,24,3\n")["time"].unique()) == [0, 12, 24]
+
+
+def test_a_dict_is_not_taken_for_a_list_of_paths():
+    with pytest.raises(InputError, match="source must be"):
+        read_log({"time": [0], "c": [1]})
