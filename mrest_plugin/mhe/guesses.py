@@ -37,6 +37,16 @@ class Guesses:
             ]
         return Solution(values, last.multipliers.take(shift), last.side.take(shift))
 
+    def along(self, path: list[Array]) -> Solution:
+        """Return a window from the points of its stages, and after them its last state."""
+        problem, at = self._problem, self._stage.at
+        values, points = np.zeros(problem.size), np.array(path[:-1])
+        values[problem.variables["state"]] = [point[at["state"]] for point in path]
+        for kind in ("u", "w", "inner"):
+            values[problem.variables[kind]] = points[:, at[kind]]
+        values[: problem.n_variables] /= problem.scaling
+        return Solution(values, np.zeros(problem.size), np.zeros(problem.size))
+
     def cold(
         self, last: Solution, first: Array, rows: Array, parameters: Array, bounds: Array
     ) -> Solution:

@@ -93,10 +93,16 @@ class History:
         """Return the joint belief of the state that `summary` ends with, and of x at the start."""
         return summary.with_start or joint_with_start(self.initial, self.window.stage.n_x)
 
-    def depart(self, nodes: list[Node], end: int, last: Estimate) -> None:
-        """Absorb the node that the window up to `nodes[end - 1]` leaves behind, and `last` held."""
+    def depart(self, nodes: list[Node], end: int, last: Estimate | None) -> None:
+        """Absorb the node that the window up to `nodes[end - 1]` leaves behind.
+
+        It is linearised at `last`, the window before. Without that, it has been linearised already.
+        """
         window, place = self.window, end - self.window.problem.stages - 1
         if place < 0 or not (self._arrival or self.selector):
+            return
+        if last is None:
+            nodes[place] = self._absorb_again(nodes[place - 1], nodes[place])
             return
         point = window.problem.gather(last.solution.values, last.parameters, slice(0, 1))
         (transition,) = window.transitions(point, [nodes[place]], last.holding.parameters)

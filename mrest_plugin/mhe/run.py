@@ -175,7 +175,7 @@ class Run:
         inputs: Inputs,
         settings: Any,
         revising: bool = False,
-        cold: bool = False,
+        start: Solution | None = None,
     ) -> tuple[Estimate, dict[str, Any]]:
         """Solve the window that ends with the last of `nodes`. `last` is the one before it."""
         window, history, problem = self._window, self.history, self._window.problem
@@ -184,10 +184,7 @@ class Run:
         rows = np.array([each.row for each in filled])
         fade, tvp = window.fade(rows), inputs.tvp if window.padded else None
         parameters, bounds = window.fill(rows, inputs.bounds, tvp, fade)
-        if cold:
-            start = self._guesses.cold(last.solution, summary.belief.x, rows, parameters, bounds)
-        else:
-            start = self._guesses.shifted(last.solution, nodes[-1], parameters)
+        start = start or self._guesses.shifted(last.solution, nodes[-1], parameters)
         first = problem.variables["x"][0, -1]
         x_first = start.values.take(first) * problem.scaling.take(first)
         values = np.concatenate([x_first, inputs.state[len(first) :]])
@@ -206,7 +203,7 @@ class Run:
             window.set_prior(parameters, prior.x, prior.P)
 
         solution, stats = self._solve(start, parameters, bounds, settings)
-        if not (stats["success"] or cold):  # the last solution may be what is wrong
+        if not stats["success"]:  # the last solution may be what is wrong
             afresh = self._guesses.cold(start, parameters[: len(values)], rows, parameters, bounds)
             solution, stats = self._solve(afresh, parameters, bounds, settings)
         if not stats["success"]:
@@ -220,15 +217,31 @@ class Run:
     def _solve_steps_again(
         self, nodes: list[Node], count: int, last: Estimate, inputs: Inputs, settings: Any
     ) -> Estimate:
-        """Take the last `count` steps before the newest of `nodes` again, with today's readings."""
-        history = self.history
+        """Take the last `count` steps before the newest of `nodes` again, with today's readings.
+
+        Where a window has no solution, the stage that it leaves behind stays as it was linearised.
+        """
+        history, problem, revised = self.history, self._window.problem, None
         first = max(len(nodes) - count, 2 if nodes[0].step == 0 else history.reach)
+        # Where each stage was last estimated, and then where the window ended.
+        in_window = problem.gather(last.solution.values, last.parameters, slice(None))
+        path = [node.departure.transition.point for node in nodes if node.departure]
+        path += list(in_window[len(path) + 1 - len(nodes) :])
+        path.append(last.solution.values[problem.variables["state"][-1]])
+        path[-1] = path[-1] * problem.scaling[problem.variables["state"][-1]]
         for end in range(first, len(nodes)):
             if end > first:
-                history.depart(nodes, end, last)
-            recent = nodes[max(end - history.reach, 0) : end]
-            last, _ = self._solve_window(recent, last, inputs, settings, True, cold=end == first)
-        return last
+                history.depart(nodes, end, revised)
+            recent, start = nodes[max(end - history.reach, 0) : end], None
+            if revised is None:
+                start = self._guesses.along(
+                    [path[max(k, 0)] for k in range(end - problem.stages, end + 1)]
+                )
+            estimate, stats = self._solve_window(
+                recent, revised or last, inputs, settings, True, start
+            )
+            revised = estimate if stats["success"] else None
+        return revised or last
 
     def solve_again(
         self, guess: Array, host_parameters: Array, bounds: list[Array], settings: Any

@@ -87,8 +87,11 @@ class Selector:
         jacobians[:, :, n_x:] *= sizes[:, None, n_x:]
         jacobians[:, n_x:size] = gaussian.identity(size)[n_x:]
         results, of_state = np.empty(jacobians.shape), so_far.of_state
-        for jacobian, result in zip(jacobians, results, strict=True):
-            of_state = np.dot(jacobian, of_state, out=result)[:size]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for jacobian, result in zip(jacobians, results, strict=True):
+                of_state = np.dot(jacobian, of_state, out=result)[:size]
+        if not np.abs(results).max() < 1e100:  # the path has left the model's range
+            return so_far
 
         read, y = deviations < np.inf, np.abs(outputs[:, size:])
         peak = np.fmax(so_far.peak, y.max(axis=0))
@@ -98,10 +101,12 @@ class Selector:
             scales = np.maximum(deviations, 1e-6 * magnitudes(peak))  # for exact readings
         rows = results[:, size:][read] / scales[read][:, None]
         factor = dgeqrf(np.concatenate([so_far.factor, rows]))[0][:size] * self._upper
-        return Sensitivities(factor, np.clip(of_state, -1e100, 1e100), peak)
+        return Sensitivities(factor, of_state, peak)
 
     def choose(self, factor: Array, held: Sequence[int], before: Sequence[int]) -> tuple[int, ...]:
         """Return the entries to estimate, which are never those that the user holds."""
+        if before and not np.abs(factor).max() < _LARGEST:  # rounding would decide
+            return tuple(i for i in before if i not in held)
         if held:
             factor = factor.copy()
             factor[:, list(held)] = 0.0

@@ -117,3 +117,8 @@ def scalar_mhe(prepare=None, covariances=True, noise=True, **settings):
     mhe.setup()
     mhe.set_initial_guess()
     return mhe
+
+
+def bounded_noise(mhe):
+    mhe.bounds["upper", "_x", "x"] = 1.0
+    mhe.bounds["lower", "_v", "y"], mhe.bounds["upper", "_v", "y_noise"] = -0.5, 0.5

@@ -18,7 +18,14 @@ from mrest_plugin import (
     SolverError,
 )
 from tests.mhe.linear import System, new_model
-from tests.mhe.projects import pendulum, pendulum_mhe, pendulum_readings, scalar_mhe, scalar_model
+from tests.mhe.projects import (
+    bounded_noise,
+    pendulum,
+    pendulum_mhe,
+    pendulum_readings,
+    scalar_mhe,
+    scalar_model,
+)
 
 
 def assert_carries_on_alike(mhe, twin, y, **arguments):
@@ -178,11 +185,6 @@ def test_a_reading_of_the_start_survives_setting_x0():
     mhe.x0 = 1.0
     mhe.set_initial_guess()
     assert mhe.make_step(None) == pytest.approx(2.0)
-
-
-def bounded_noise(mhe):
-    mhe.bounds["upper", "_x", "x"] = 1.0
-    mhe.bounds["lower", "_v", "y"], mhe.bounds["upper", "_v", "y_noise"] = -0.5, 0.5
 
 
 def test_a_failed_step_returns_the_prediction_and_keeps_the_readings():

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrest_plugin import Below, CheckpointError, InputError, MultirateMHE
+from mrest_plugin import Below, CheckpointError, InputError, MrestWarning, MultirateMHE
 from mrest_plugin.plants import cstr, reactor
 from tests.mhe.linear import new_model, state_of
-from tests.mhe.projects import scalar_mhe, small_mhe
+from tests.mhe.projects import bounded_noise, scalar_mhe, small_mhe
 
 
 def decay(x, k):
@@ -142,3 +142,17 @@ def test_a_checkpoint_of_another_model_or_objective_is_refused(tmp_path):
     retuned = small_mhe(decay, [lambda x, k: x], lambda m: m.set_covariances(1.0, 1e-6, 1e-3, 1.0))
     with pytest.raises(CheckpointError, match="measurement noise differ"):
         retuned.load_state(path)
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_a_window_without_a_solution_does_not_spoil_those_solved_again_after_it(horizon):
+    def run(typo):
+        mhe = scalar_mhe(bounded_noise, n_horizon=horizon)
+        with pytest.warns(MrestWarning):
+            for y in (0.5, typo, 0.6, 9.0, 0.7, 0.4, 0.5, 0.6):
+                mhe.make_step([y])
+        if typo:
+            mhe.retract("y", t=2.0)
+        return mhe.make_step([0.5])
+
+    assert_allclose(run(0.1), run(None))
