@@ -14,7 +14,6 @@ from scipy.special import chdtri
 from ..core.checks import Array, as_count, as_number
 from ..core.errors import InputError
 from ..core.readings import Innovation
-from ..filters.base import MultirateFilter
 from .cusum import cusum_limit, mean_run_length
 from .isolation import Diagnosis, Evidence, diagnose
 
@@ -157,7 +156,8 @@ class FaultDetector:
         if from_estimator:
             if start is not None:  # a reading may belong to a step before its sample time
                 start -= _ALMOST_ONE * (getattr(source, "dt", None) or source.settings.t_step)
-            source = _innovations_of(source, self._unseen_from(source) if since is None else start)
+            unseen = self._unseen_from(source) if since is None else start
+            source = source.innovations(unseen, linearised=True)
         records = [r for r in _as_records(source) if r.time > self._closed_until]
         fresh = [Evidence.of(record, self._channels) for record in records]
         first = records[0].time if records else math.inf
@@ -236,12 +236,6 @@ def _as_chance(name: str, value: Any, highest: float) -> float:
     if not 0 < chance < highest:
         raise InputError(f"{name} must lie between 0 and {highest:.3g}, got {chance:g}")
     return chance
-
-
-def _innovations_of(estimator: Any, since: float | None) -> list[Innovation]:
-    if isinstance(estimator, MultirateFilter):
-        return estimator.innovations(since, linearised=True)
-    return estimator.innovations(since)
 
 
 def _as_records(source: Any) -> list[Innovation]:

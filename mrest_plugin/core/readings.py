@@ -55,7 +55,7 @@ class Innovation:
     K, H, F : ndarray or None
         How the estimator absorbed `y`, where it says so: the gain, with zero columns for rejected
         readings; the readings' sensitivity to the state; and the transition of the state since the
-        previous record. A filter's ``innovations(linearised=True)`` has all three.
+        previous record. ``innovations(linearised=True)`` has all three.
     """
 
     time: float

@@ -141,7 +141,7 @@ def parse_stamps(
         valid = np.ones(len(characters), bool)
         if found.get("hour"):
             clock, valid = _clock(match, characters, fields)
-            stamps.clock[rows] = np.where(valid, clock, np.timedelta64("NaT"))
+            stamps.clock[rows] = np.where(valid, clock, np.timedelta64("NaT", "us"))
         if found.get("year"):
             stamps.days[rows] = _days(found, fields, dayfirst, valid)
         if found.get("zone") or found.get("sign"):
@@ -185,7 +185,7 @@ def _days(found: dict[str, str], fields: dict[str, Array], dayfirst: bool, valid
     starts = np.arange(first, months.max() + 2).astype("M8[M]").astype("M8[D]")
     days = starts[months - first] + (day - 1)
     valid = valid & (month >= 1) & (month <= 12) & (day >= 1) & (days < starts[months - first + 1])
-    return np.where(valid, days, np.datetime64("NaT"))
+    return np.where(valid, days, np.datetime64("NaT", "us"))
 
 
 def _day_comes_first(layouts: list[_Layout], column: pd.Series, name: str) -> bool:

@@ -191,18 +191,28 @@ class MultirateMHE(PublishingMHE):
         released = self._parameter_positions(name)
         self._held = tuple(i for i in self._held if i not in released)
 
-    def innovations(self, since: float | None = None) -> list[Innovation]:
+    def innovations(
+        self, since: float | None = None, *, linearised: bool = False
+    ) -> list[Innovation]:
         """Return how the readings differed from their predictions, oldest first.
 
         The records cover the kept history, or the part of it from the time `since` on. Replicates
         are merged. ``rejected`` marks the readings that ``settings.huber`` gave less weight.
+        With `linearised` they have `K`, `H` and `F`, over the state and then the channels' values.
         """
         run = self._current_run("innovations")
-        nodes = run.history.timeline.since(since, self.settings.t_step)
-        if not (run.estimate and nodes):
+        timeline = run.history.timeline
+        wanted = timeline.since(since, self.settings.t_step)
+        if not (run.estimate and wanted):
             return []
-        records = run.posterior.innovations(*run.standing(nodes))
-        return [record for record in records if record.time >= nodes[0].time]
+        count = len(wanted)
+        # The first F reaches back to the record before.
+        while (
+            linearised and count < len(timeline) and not len(timeline[-count - 1].observation.rows)
+        ):
+            count += 1
+        records = run.posterior.innovations(*run.standing(timeline.tail(count)), linearised)
+        return [record for record in records if record.time >= wanted[0].time]
 
     def smooth(self) -> tuple[Array, Array, Array]:
         """Return the times, states and covariances of the kept history, given all its readings.

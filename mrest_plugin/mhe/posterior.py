@@ -37,18 +37,28 @@ class Posterior:
         return with_held_uncertainty(gaussian.symmetric(newest), self.estimate.holding)
 
     def innovations(
-        self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node]
+        self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node], linearised: bool
     ) -> list[Innovation]:
         """Return the records of the `departed` nodes and of the window, as they stand now."""
-        names, records = self._window.channels.names, []
+        names, size, records = self._window.channels.names, self._size, []
+        every = [*departed, *nodes[self._first :]]
         results = [*map(self._departed, departed), *self._as_it_stands(prior, nodes)]
-        for node, result in zip([*departed, *nodes[self._first :]], results, strict=True):
+        transitions = [node.departure.transition for node in departed if node.departure]
+        F = identity = gaussian.identity(size + len(names))
+        for node, result, transition in zip(
+            every, results, transitions + self._transitions, strict=True
+        ):
+            F = transition.A.dot(F[:size]) if linearised else F
             left, nothing = result.left, np.zeros(len(node.observation.rows), bool)
-            if len(left) and node.step >= self._window.padded:
-                channels = tuple(names[row] for row in node.observation.rows[left])
-                flags = (result.outlier, node.observation.below)
-                outlier, below = ((nothing if flag is None else flag)[left] for flag in flags)
-                records.append(Innovation(node.time, channels, result.y, result.S, outlier, below))
+            if not len(left) or node.step < self._window.padded:
+                continue
+            rows, flags = node.observation.rows[left], (result.outlier, node.observation.below)
+            outlier, below = ((nothing if flag is None else flag)[left] for flag in flags)
+            absorbed = (result.K[: len(F), left], identity[size + rows], F) if linearised else ()
+            channels, F = tuple(names[row] for row in rows), identity
+            records.append(
+                Innovation(node.time, channels, result.y, result.S, outlier, below, *absorbed)
+            )
         return records
 
     def smooth(

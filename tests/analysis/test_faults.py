@@ -197,11 +197,16 @@ def test_mhe_gives_the_kalman_filter_s_reports():
     ours, theirs = FaultDetector(mhe.channels), FaultDetector(kf.channels)
     for k in range(1, 16):
         z = np.array([0.0, 5.0 * (k >= 10), 0.0])
+        if k in (11, 13):  # a step without readings
+            mhe.make_step(None)
+            kf.predict()
         mhe.make_step(z)
         kf.predict()
         kf.update(z)
         assert_allclose(ours.update(mhe).index, theirs.update(kf).index, rtol=1e-6, atol=1e-9)
     assert (ours.isolate().sensor, ours.isolate().onset) == ("b", 10.0)
+    assert_allclose([ours.isolate().size, theirs.isolate().size], 5.0, rtol=1e-6)
+    assert_allclose(ours.isolate().size_sd, theirs.isolate().size_sd, rtol=1e-6)
 
 
 def test_late_and_retracted_readings_give_the_punctual_reports():
