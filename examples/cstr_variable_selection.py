@@ -174,7 +174,7 @@ def plot(data: Trial, path: str) -> None:
     figure, (top, *rows) = plt.subplots(4, figsize=(9, 10), sharex=True, layout="constrained")
     times = cstr.T_STEP * np.arange(1, len(data.run.x) + 1)
     charts = dict(zip(["Case 2", "Case 3", "Case 2, assay of c"], rows, strict=True))
-    for name in ("Case 1", "all, prior 5 %", *charts):
+    for name in ("Case 1", *charts):
         errors, selected = estimate(data, CASES[name])
         (line,) = top.plot(times, 100 * np.sqrt(np.mean(errors**2, axis=1)), label=name)
         if ax := charts.get(name):
@@ -184,7 +184,7 @@ def plot(data: Trial, path: str) -> None:
             ax.set_yticks(range(len(NAMES)), NAMES)
             ax.set(title=f"Selected in {name}", ylim=(len(NAMES) - 0.5, -0.5))
     top.set(ylabel="RMSE_xa, %", ylim=(0, None), title="One run")
-    top.legend(ncols=3)
+    top.legend(ncols=4)
     rows[-1].set_xlabel("time, min")
     figure.savefig(path)
 
@@ -192,7 +192,7 @@ def plot(data: Trial, path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="30 steps, and no sweeps")
-    parser.add_argument("--full", action="store_true", help="20 runs, and full information")
+    parser.add_argument("--full", action="store_true", help="20 runs, and more cases")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes")
     parser.add_argument("--output", default="cstr_variable_selection.png")
     args = parser.parse_args()
@@ -213,11 +213,12 @@ def main() -> None:
     print_by_variable("Table 2, RMS error in %", study, "sigma", PAPER_ERRORS, "7.2f")
     print_by_variable(f"Table 3, steps selected of {steps}", study, "steps", PAPER_COUNTS, "7.0f")
     if not args.quick:
-        compare("Tables 4 and 5", SWEEPS, min(runs, 10))
+        sweep = SWEEPS if args.full else ("count 4", "count 6", "count 8", "alpha 1", "alpha 5")
+        compare("Tables 4 and 5", {name: SWEEPS[name] for name in sweep}, min(runs, 10))
     if args.full:
         compare("Mismatch of random sign", {name: CASES[name] for name in CONTENDERS}, signs=True)
         whole = {name: replace(CASES[name], horizon=steps) for name in PAPER_ERRORS}
-        compare("Full information", whole, 3)
+        compare("Full information, the first run only", whole, 1)
     plot(data, args.output)
 
 

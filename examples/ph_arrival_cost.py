@@ -113,7 +113,7 @@ def report(study: Any, paper: dict[str, np.ndarray], ax: Any) -> None:
         print(f"{mhe:14}{ours}{' '.join(f'{value:+5.1f}' for value in printed)}")
         places = np.arange(3) + offset
         drawn = ax.errorbar(places, change, 2 * error, fmt="o", capsize=4, label=f"{mhe} / {kf}")
-        ax.plot(places, printed, "x", color=drawn[0].get_color(), label="the paper's")
+        ax.plot(places, printed, "x", color=drawn[0].get_color(), label=f"{mhe}, paper")
     ax.axhline(0, color="k", linewidth=0.8)
     ax.set_xticks(range(3), ph.STATES)
 
