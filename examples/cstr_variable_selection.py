@@ -191,12 +191,12 @@ def plot(data: Trial, path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="30 steps, and no sweeps")
+    parser.add_argument("--quick", action="store_true", help="20 steps of Cases 1 to 3")
     parser.add_argument("--full", action="store_true", help="20 runs, and more cases")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes")
     parser.add_argument("--output", default="cstr_variable_selection.png")
     args = parser.parse_args()
-    runs, steps = 20 if args.full else 1, 30 if args.quick else 400
+    runs, steps = 20 if args.full else 1, 20 if args.quick else 400
     data = simulate(np.random.default_rng(0), steps)
 
     model = cstr.make_model(parameters=cstr.PARAMETERS)
@@ -209,7 +209,8 @@ def main() -> None:
         print_scores(title, study, cases)
         return study
 
-    study = compare("Table 2, every guess 5 % too high", CASES)
+    cases = {name: CASES[name] for name in PAPER_ERRORS} if args.quick else CASES
+    study = compare("Table 2, every guess 5 % too high", cases)
     print_by_variable("Table 2, RMS error in %", study, "sigma", PAPER_ERRORS, "7.2f")
     print_by_variable(f"Table 3, steps selected of {steps}", study, "steps", PAPER_COUNTS, "7.0f")
     if not args.quick:

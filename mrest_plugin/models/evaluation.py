@@ -38,9 +38,9 @@ class Binding:
         self.results = np.zeros((count, function.nnz_out(0)))
         self._function = function if count == 1 else function.map(count, [False, True], [False])
         self._buffer, self.run = self._function.buffer()
-        self._buffer.set_arg(0, memoryview(self.points))
-        self._buffer.set_arg(1, memoryview(self.shared))
-        self._buffer.set_res(0, memoryview(self.results))
+        self._buffer.set_arg(0, self.points.data)
+        self._buffer.set_arg(1, self.shared.data)
+        self._buffer.set_res(0, self.results.data)
 
     def failed(self) -> bool:
         """Tell whether the last run gave up, as a solver inside the model can."""
