@@ -13,8 +13,13 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 
-from mrest_plugin import MultirateMHE, monte_carlo, select_variables, sensitivity_matrix
-from mrest_plugin.models.selection import noise_cutoff
+from mrest_plugin import (
+    MultirateMHE,
+    monte_carlo,
+    noise_cutoff,
+    select_variables,
+    sensitivity_matrix,
+)
 from mrest_plugin.plants import cstr
 from mrest_plugin.plants.simulation import Run
 

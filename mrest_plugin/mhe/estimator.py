@@ -116,7 +116,9 @@ class MultirateMHE(PublishingMHE):
             y = readings.values
             if len(y) < model.n_y or readings.below is not None:
                 y = np.full(model.n_y, np.nan)
-                y.put(readings.rows, np.where(readings.censored(), np.nan, readings.values))
+                y.put(readings.rows, readings.values)
+                if readings.below is not None:
+                    y[np.array(readings.rows)[readings.below]] = np.nan
             self.data.append({"_y": y})  # first, as a user's y_fun reads it
             tvp = self._call("tvp_fun", (stages + 1) * model.n_tvp).reshape(stages + 1, model.n_tvp)
             p_set, window_y = self._call("p_fun", self.n_p_set), None

@@ -29,12 +29,13 @@ class Solvers:
         self._programme, self._options = programme, options
         self._integer = np.zeros(len(programme.quantity), bool)
         self._integer[: len(integer)] = integer
+        self._mixed = bool(integer.any())
         self._fast: NewtonSolver | None = None
         self._ipopt: ca.Function | None = None
 
     def prepare(self, choice: str) -> None:
         """Build what `choice` runs first, and IPOPT too if it has options that may be wrong."""
-        if choice == "auto" and not self._integer.any():
+        if choice == "auto" and not self._mixed:
             self._fast = self._fast or NewtonSolver(self._programme)
         if self._fast is None or self._options.keys() - ipopt.QUIET.keys():
             self._ipopt = ipopt.make_solver(self._programme, self._options, self._integer)
@@ -59,7 +60,7 @@ class Solvers:
         """
         began, declined = perf_counter(), None
         parameters = np.where(parameters == parameters, parameters, 0.0)
-        if choice == "auto" and self._integer.any():
+        if choice == "auto" and self._mixed:
             declined = "the model has integer inputs"
         elif choice == "auto":
             self._fast = fast = self._fast or NewtonSolver(self._programme)
@@ -81,7 +82,7 @@ class Solvers:
                 }
         solution, stats = ipopt.solve(self.ipopt, self._programme, start, parameters, *bounds)
         return solution, stats | {
-            "solver": "bonmin" if self._integer.any() else "ipopt",
+            "solver": "bonmin" if self._mixed else "ipopt",
             "fast_path_declined": declined,
             "t_wall_total": perf_counter() - began,
         }

@@ -67,7 +67,7 @@ def cap_concentration(limit, mhe):
 
 
 def bound_active_half_the_time(run):
-    return partial(cap_concentration, np.median(run.x[:, 0]))
+    return partial(cap_concentration, np.quantile(run.x[:, 0], 0.3))
 
 
 def limit_reaction_rate(mhe):
