@@ -219,8 +219,9 @@ class JointModel:
         w, v = slice(n, 2 * n), slice(2 * n, None)
         noise = gaussian.symmetric(disturbance[v, v] + R)
         try:
+            # Without `e`, SciPy 1.16.0 takes `s` for it.
             P = solve_discrete_are(
-                lifted.A.T, lifted.C.T, disturbance[w, w], noise, s=disturbance[w, v]
+                lifted.A.T, lifted.C.T, disturbance[w, w], noise, e=None, s=disturbance[w, v]
             )
         except (np.linalg.LinAlgError, ValueError) as error:
             raise SolverError(_NOT_STABILISING) from error

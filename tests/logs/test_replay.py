@@ -357,6 +357,8 @@ def test_replaying_a_filter_does_not_import_do_mpc():
 def test_a_log_that_is_written_by_hand_may_hold_text_and_limits():
     stamps = ["2024-05-13 08:00", "2024-05-13 08:30", "2024-05-13 09:00"]
     written = pd.DataFrame({"time": stamps, "channel": "lab", "value": [0.4, Below(1.125), "<0.2"]})
-    tidy = written.assign(time=pd.to_datetime(stamps), value=[0.4, 1.125, 0.2], below=[0, 1, 1])
+    tidy = written.assign(
+        time=pd.to_datetime(stamps).as_unit("us"), value=[0.4, 1.125, 0.2], below=[0, 1, 1]
+    )
     ours, expected = (replay(make(), log, time_unit="h") for log in (written, tidy))
     pd.testing.assert_frame_equal(ours.estimates, expected.estimates)
