@@ -26,6 +26,7 @@ from mrest_plugin.plants.simulation import Run
 NAMES = (*cstr.STATES, *cstr.PARAMETERS)
 MISMATCH = 0.05
 PAPER_SET = {"T", "h", "F0", "T0", "c0", "E_R", "U"}
+PAPER_SET_3 = PAPER_SET - {"c0"} | {"c"}  # in Case 3, which always estimates the states
 ASSAY_PERIOD, ASSAY_DELAY = 25, 15  # steps
 
 
@@ -138,11 +139,12 @@ def score(data: Trial, case: Case) -> dict[str, Any]:
     """Return the paper's scores (its equations 26 and 27) in %, and what was selected."""
     errors, selected = estimate(data, case)
     squares = (100 * errors) ** 2
+    papers = PAPER_SET_3 if case.keep else PAPER_SET
     parts = {"RMSE_x": squares[:, :3], "RMSE_theta": squares[:, 3:], "RMSE_xa": squares}
     return {name: np.sqrt(part.mean(axis=1)).mean() for name, part in parts.items()} | {
         "sigma": np.sqrt(squares.mean(axis=0)),
         "steps": selected.sum(axis=0),
-        "paper's set": set(np.array(NAMES)[selected[-1]]) == PAPER_SET,
+        "paper's set": set(np.array(NAMES)[selected[-1]]) == papers,
     }
 
 
@@ -188,7 +190,7 @@ def plot(data: Trial, path: str) -> None:
                 ax.fill_between(times, *band, selected[:, i], step="mid", color=line.get_color())
             ax.set_yticks(range(len(NAMES)), NAMES)
             ax.set(title=f"Selected in {name}", ylim=(len(NAMES) - 0.5, -0.5))
-    top.set(ylabel="RMSE_xa, %", ylim=(0, None), title="One run")
+    top.set(ylabel="RMSE_xa, %", ylim=(0, None), title="The first run")
     top.legend(ncols=4)
     rows[-1].set_xlabel("time, min")
     figure.savefig(path)
@@ -202,7 +204,8 @@ def main() -> None:
     parser.add_argument("--output", default="cstr_variable_selection.png")
     args = parser.parse_args()
     runs, steps = 20 if args.full else 1, 20 if args.quick else 400
-    data = simulate(np.random.default_rng(0), steps)
+    # The first run of each study below.
+    data = simulate(np.random.default_rng(np.random.SeedSequence(0, spawn_key=(0,))), steps)
 
     model = cstr.make_model(parameters=cstr.PARAMETERS)
     S = sensitivity_matrix(model, cstr.STATES, steps, u=data.run.u, p=cstr.PARAMETERS)
