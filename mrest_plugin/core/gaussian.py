@@ -13,9 +13,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf
 from scipy.special import erfcx
 
+from . import lapack
 from .checks import Array
 
 # An eigenvalue of a correlation matrix below this is rounding error.
@@ -41,7 +41,7 @@ def symmetric(P: Array) -> Array:
 
 def cholesky(S: Array) -> Array | None:
     """Return the upper triangular U with U' U = S, or None if the covariance S is singular."""
-    factor, failed = dpotrf(S)
+    factor, failed = lapack.factor(S)
     return factor if _is_regular(factor, failed, S) else None
 
 
@@ -49,18 +49,17 @@ def solve(S: Array, B: Array) -> Array:
     """Return inv(S) B for a covariance S. Directions in which S has no variance are left out."""
     if not len(S):
         return np.zeros(B.shape)
-    factor, solution, failed = dposv(S, B)
-    if _is_regular(factor, failed, S):
-        return solution
-    scale, values, vectors = _scaled_eigen(S)
-    kept = values > _SINGULAR * len(S)
-    vectors = vectors[:, kept] / np.where(scale > 0, scale, np.inf)[:, None]
-    return (vectors / values[kept]).dot(vectors.T.dot(B))
+    factor, solution, failed = lapack.factor_and_solve(S, B)
+    return solution if _is_regular(factor, failed, S) else _solve_singular(S, B)
 
 
 def inverse(S: Array) -> Array:
     """Return the inverse of a covariance, or a generalised inverse if it is singular."""
-    return solve(S, identity(len(S)))
+    SI = solve(S, identity(len(S)))
+    # A singular S can pass for regular. That hardly harms a gain, but it swamps the inverse.
+    if abs(SI.diagonal().dot(S.diagonal())) * _SINGULAR * len(S) > 1:
+        return _solve_singular(S, identity(len(S)))
+    return SI
 
 
 def gain(cross: Array, S: Array) -> Array:
@@ -70,7 +69,8 @@ def gain(cross: Array, S: Array) -> Array:
 
 def gain_and_inverse(cross: Array, S: Array) -> tuple[Array, Array]:
     """Return `gain` and `inverse`, from one factorisation where that loses no accuracy."""
-    _, SI, failed = dposv(S.T, identity(len(S)).T)  # transposed, they are in LAPACK's order
+    # Transposed, they are in LAPACK's order.
+    _, SI, failed = lapack.factor_and_solve(S.T, identity(len(S)).T)
     # The sum is large if the entries are nearly dependent, as redundant sensors under a wide prior.
     if not failed and SI.diagonal().dot(S.diagonal()) < 1e3:
         return cross.dot(SI), SI
@@ -111,14 +111,14 @@ class RepeatedUpdate:
         if H is not self._last_H:
             self._H[...], self._last_H = H, H
         if R is not self._last_R:
-            factor, failed = dpotrf(R)
+            factor, failed = lapack.factor(R)
             safe = 0.0 if failed else min(factor.diagonal().tolist()) ** 2 / _SINGULAR
             self._R[...], self._last_R, self._safe = R, R, safe
         state, both, last = self._parts
         self._P[...] = P
         product = self._stack.dot(self._J_transposed)
         S = self._J.dot(product[both])
-        factor, solution, failed = dposv(S.T, product.T)
+        factor, solution, failed = lapack.factor_and_solve(S.T, product.T)
         if (not failed and max(S.diagonal().tolist()) < self._safe) or _is_regular(
             factor, failed, S
         ):
@@ -226,7 +226,7 @@ def square_root(P: Array) -> Array:
     """
     if not len(P):
         return np.zeros((0, 0))
-    factor, failed = dpotrf(P, 1)
+    factor, failed = lapack.factor(P, True)
     if not failed:
         return factor
     # Cholesky's recursion with zero columns, so that the root does not jump as P turns singular.
@@ -261,6 +261,13 @@ def _is_regular(factor: Array, failed: int, S: Array) -> bool:
     """Rounding can let the factorisation of a singular matrix pass, with a pivot of noise."""
     pivots = zip(factor.diagonal().tolist(), S.diagonal().tolist(), strict=True)
     return not failed and all(pivot * pivot >= _SINGULAR * variance for pivot, variance in pivots)
+
+
+def _solve_singular(S: Array, B: Array) -> Array:
+    scale, values, vectors = _scaled_eigen(S)
+    kept = values > _SINGULAR * len(S)
+    vectors = vectors[:, kept] / np.where(scale > 0, scale, np.inf)[:, None]
+    return (vectors / values[kept]).dot(vectors.T.dot(B))
 
 
 def _scaled_eigen(P: Array) -> tuple[Array, Array, Array]:

@@ -6,8 +6,8 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
+from . import lapack
 from .checks import Array, as_covariance, as_matrix
 
 _FLOAT = np.dtype(float)
@@ -28,7 +28,7 @@ def matrix(name: str, value: Any, rows: int | None, columns: int) -> Array:
 def covariance(name: str, value: Any, size: int) -> Array:
     """Do as `as_covariance`."""
     if size and _is_finite_array(value, size, size):
-        factor, failed = dpotrf(value)
+        factor, failed = lapack.factor(value)
         if not failed and (value.tobytes() == value.T.tobytes() or _is_symmetric(value, factor)):
             return value.copy()
     return as_covariance(name, value, size)

@@ -88,9 +88,12 @@ class LiftedModel(Schedule):
         outputs = np.zeros((len(self.entry_times), state.shape[1]))
         # Its exponential holds E(h) and the integral of E, whether or not A is singular.
         generator = np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]])
-        instants = np.union1d(self.input_times, self.entry_times)
+        intervals = list(pairwise([*np.union1d(self.input_times, self.entry_times), self.frame]))
+        # All of them first: NumPy and SciPy each have their own BLAS threads, and taking turns
+        # between the two is up to ten times slower.
+        exponentials = [expm(generator * (end - start))[:n].copy() for start, end in intervals]
 
-        for start, end in pairwise([*instants, self.frame]):
+        for (start, end), exponential in zip(intervals, exponentials, strict=True):
             i = int(np.searchsorted(self.input_times, start, side="right")) - 1
             j = int(np.searchsorted(self.disturbance_times, start, side="right")) - 1
             held_input = slice(n + inputs * i, n + inputs * (i + 1))
@@ -101,7 +104,7 @@ class LiftedModel(Schedule):
             outputs[due, : disturbance.stop] = C[self.entry_outputs[due]] @ reached
             outputs[due, held_input] += D[self.entry_outputs[due]]
 
-            transition, integral = np.hsplit(expm(generator * (end - start))[:n], 2)
+            transition, integral = np.hsplit(exponential, 2)
             reached[:] = transition @ reached
             state[:, held_input] += integral @ B
             if self.disturbance == "held":

@@ -110,6 +110,17 @@ def steps():
         compare(f"EnKF step, 150 members, {model}", 250, sampling(*classes, arguments, step, 150))
 
 
+def large():
+    """From about 100 states on, BLAS uses threads."""
+    for n in (30, 100):
+        sensors, readings, contenders = RNG.normal(size=(n // 2, n)), np.zeros((1, n // 2)), {}
+        for name, cls in (("filterpy", KalmanFilter), ("multirate", MultirateKalmanFilter)):
+            kf = cls(n, n // 2)
+            kf.H = sensors
+            contenders[name] = stepping(kf, readings=readings)
+        compare(f"Kalman filter step, {n} states and {n // 2} channels", 200, contenders)
+
+
 def sampling(host, ours, arguments, step, count):
     """The last contender bounds the speed-up of a filter that calls them point by point."""
     points = list(RNG.normal(size=(count, 6)))
@@ -161,5 +172,6 @@ def checkpoints():
 
 def main():
     steps()
+    large()
     late_readings()
     checkpoints()

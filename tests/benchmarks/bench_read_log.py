@@ -51,7 +51,7 @@ def main():
                 "pandas": lambda _, options=options: pd.read_csv(path, **options),
                 "ours": lambda _: read_log(path),
             }
-            seconds = {k: v.min() for k, v in take_turns(contenders, rounds=2, warm_up=0).items()}
+            seconds = {k: np.median(v) for k, v in take_turns(contenders, 6, warm_up=1).items()}
             print(
                 f"{name:<34} read_csv {seconds['pandas']:5.2f} s  read_log {seconds['ours']:5.2f} s"
                 f"  ratio {seconds['ours'] / seconds['pandas']:4.2f}",
