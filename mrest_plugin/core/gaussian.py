@@ -118,16 +118,14 @@ class RepeatedUpdate:
         self._P[...] = P
         product = self._stack.dot(self._J_transposed)
         S = self._J.dot(product[both])
-        factor, solution, failed = lapack.factor_and_solve(S.T, product.T)
-        if (not failed and max(S.diagonal().tolist()) < self._safe) or _is_regular(
-            factor, failed, S
-        ):
+        _, solution, failed = lapack.factor_and_solve(S.T, product.T)
+        if not failed and max(S.diagonal().tolist()) < self._safe:
             solution = solution.T
+            K, SI = solution[state], solution[last]
         else:
-            solution = gain(product, S)
-        K = solution[state]
+            K, SI = gain(product[state], S), inverse(S)
         G = self._first - K.dot(self._J)
-        return S, K, solution[last], G.dot(self._W).dot(G.T)
+        return S, K, SI, G.dot(self._W).dot(G.T)
 
 
 def steadied(P: Array, before: Array) -> Array:

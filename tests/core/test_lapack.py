@@ -43,6 +43,16 @@ def test_a_singular_matrix_still_has_a_root_and_an_inverse(size):
         np.testing.assert_allclose(S @ gaussian.inverse(S) @ S, S, atol=1e-9)
 
 
+def test_a_filter_reports_the_inverse_of_a_singular_S(size):
+    for seed in range(30):
+        kf = MultirateKalmanFilter(size - 1, size)
+        kf.H = np.random.default_rng(seed).normal(size=(size, size - 1)) / np.sqrt(size)
+        kf.R = np.zeros((size, size))
+        kf.update(kf.H.sum(axis=1))
+        np.testing.assert_allclose(kf.x, 1.0, atol=1e-8)
+        np.testing.assert_allclose(kf.S @ kf.SI @ kf.S, kf.S, atol=1e-9)
+
+
 def test_a_filter_of_any_size_equals_filterpys(size):
     rng = np.random.default_rng(0)
     H, zs = rng.normal(size=(size, size)), rng.normal(size=(5, size))
