@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from .filters.receding import RecedingHorizonKalmanFilter
     from .filters.unscented import MultirateUnscentedKalmanFilter
     from .logs.reader import read_log
-    from .logs.replay import replay
     from .mhe.estimator import MultirateMHE
-    from .models.constraints import (
+    from .models.constraints.inferred import InferredShapes
+    from .models.constraints.shapes import (
         Bounds,
         Concave,
         Convex,
@@ -35,11 +35,11 @@ if TYPE_CHECKING:
         Nondecreasing,
         Nonincreasing,
     )
-    from .models.inferred_shapes import InferredShapes
-    from .models.lifting import lift
-    from .models.reactions import ReactionSystem
-    from .models.selection import noise_cutoff, select_variables
-    from .models.sensitivity import sensitivity_matrix
+    from .models.lifting.lifted import lift
+    from .models.reactions.system import ReactionSystem
+    from .models.selection.orthogonalisation import noise_cutoff, select_variables
+    from .models.selection.sensitivity import sensitivity_matrix
+    from .running.replay import replay
 
 # Names load on first use, so that a filterpy user never waits for do-mpc or pandas.
 _EXPORTS = {
@@ -64,9 +64,9 @@ _EXPORTS = {
     "filters.receding": ["RecedingHorizonKalmanFilter"],
     "filters.unscented": ["MultirateUnscentedKalmanFilter"],
     "logs.reader": ["read_log"],
-    "logs.replay": ["replay"],
+    "running.replay": ["replay"],
     "mhe.estimator": ["MultirateMHE"],
-    "models.constraints": [
+    "models.constraints.shapes": [
         "Bounds",
         "Concave",
         "Convex",
@@ -74,11 +74,11 @@ _EXPORTS = {
         "Nondecreasing",
         "Nonincreasing",
     ],
-    "models.inferred_shapes": ["InferredShapes"],
-    "models.lifting": ["lift"],
-    "models.reactions": ["ReactionSystem"],
-    "models.selection": ["noise_cutoff", "select_variables"],
-    "models.sensitivity": ["sensitivity_matrix"],
+    "models.constraints.inferred": ["InferredShapes"],
+    "models.lifting.lifted": ["lift"],
+    "models.reactions.system": ["ReactionSystem"],
+    "models.selection.orthogonalisation": ["noise_cutoff", "select_variables"],
+    "models.selection.sensitivity": ["sensitivity_matrix"],
 }
 
 __all__ = [

@@ -10,8 +10,8 @@ import pytest
 import mrest_plugin
 
 PACKAGE = Path(mrest_plugin.__file__).parent
-LAYERS = ["core", "models", "filters", "mhe", "analysis", "logs", "plants"]
-MODULES = sorted(path for path in PACKAGE.glob("*/*.py"))
+LAYERS = ["core", "models", "solver", "filters", "mhe", "logs", "running", "analysis", "plants"]
+MODULES = sorted(PACKAGE.glob("*/**/*.py"))
 
 
 def imports(path):
@@ -20,15 +20,20 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = ["mrest_plugin", path.parent.name][: 3 - node.level] if node.level else []
+            parts = path.relative_to(PACKAGE.parent).parts
+            base = parts[: -node.level] if node.level else []
             for alias in node.names:
                 yield ".".join(filter(None, [*base, node.module, alias.name]))
 
 
+def layer(path):
+    return path.relative_to(PACKAGE).parts[0]
+
+
 def test_a_folder_imports_only_from_those_before_it():
-    assert {path.parent.name for path in MODULES} == set(LAYERS)
+    assert {layer(path) for path in MODULES} == set(LAYERS)
     for path in MODULES:
-        allowed = LAYERS[: LAYERS.index(path.parent.name) + 1]
+        allowed = LAYERS[: LAYERS.index(layer(path)) + 1]
         for name in imports(path):
             if name.startswith("mrest_plugin"):
                 assert name.split(".")[1] in allowed, f"{path.name} imports {name}"
@@ -41,7 +46,7 @@ def test_the_core_needs_numpy_and_scipy_alone():
 
 def test_only_the_adapter_imports_do_mpcs_estimator():
     users = [p.name for p in MODULES if any(n.startswith("do_mpc.estimator") for n in imports(p))]
-    assert users == ["host.py"]
+    assert users == ["structures.py"]
 
 
 @pytest.mark.parametrize("name", mrest_plugin.__all__)

@@ -15,12 +15,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
+from scipy.special import log_ndtr
 
 from ..core import gaussian
 from ..core.checks import Array
 from ..core.errors import ModelError
 from ..core.readings import Innovation
+from ..running.residuals import mills_ratio
 
 # The parameters are logarithms.
 _DIFFERENCE = 1e-4
@@ -45,11 +46,6 @@ class Maximum(NamedTuple):
     information: Array
     log_likelihood: float
     converged: bool
-
-
-def mills_ratio(z: Array) -> Array:
-    """Return pdf(z) / cdf(z) of the standard normal, without underflow."""
-    return np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
 
 
 def whiten(records: Sequence[Innovation]) -> Residuals:

@@ -15,11 +15,11 @@ import pandas as pd
 from ..core.checks import Array, as_covariance, check_names
 from ..core.errors import InputError, MrestWarning
 from ..core.readings import Innovation
-from .consistency import innovation_table
-from .drivers import HorizonDriver, driver_for
+from ..running.drivers import HorizonDriver, driver_for
+from ..running.plan import Inputs, make_plan
+from ..running.residuals import innovation_table
+from ..running.stepping import batches_by_step, match_readings, run
 from .likelihood import Maximum, Residuals, maximise, whiten
-from .plan import Inputs, make_plan
-from .stepping import batches_by_step, match_readings, run
 
 _GATE_ROUNDS = 4
 

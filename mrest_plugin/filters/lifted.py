@@ -13,7 +13,7 @@ from filterpy.kalman import KalmanFilter
 from ..core.checks import Array, as_array, as_covariance, as_number
 from ..core.errors import InputError
 from ..core.readings import Innovation
-from ..models.lifting import LiftedModel
+from ..models.lifting.lifted import LiftedModel
 from .lifted_channels import FrameChannels
 from .lifted_extras import LiftedExtras
 from .lifted_frames import JointModel, SteadyState

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.channels import Channels
-from ..models.schedule import Schedule
+from ..models.lifting.schedule import Schedule
 
 
 class At(NamedTuple):

@@ -11,7 +11,7 @@ from ..core.checkpoint import same
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.timeline import Timeline
-from ..models.lifting import LiftedModel
+from ..models.lifting.lifted import LiftedModel
 from .base import MultirateFilter
 from .filterpy_internals import fading
 from .lifted_channels import FrameChannels

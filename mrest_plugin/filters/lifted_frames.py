@@ -21,8 +21,8 @@ from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_vector
 from ..core.errors import InputError, SolverError
 from ..core.readings import Readings
-from ..models.lifting import LiftedModel
-from ..models.observability import decays
+from ..models.lifting.lifted import LiftedModel
+from ..models.lifting.observability import decays
 from .fusion import linear_update
 from .records import Correction
 

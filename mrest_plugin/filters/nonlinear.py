@@ -61,7 +61,7 @@ class NonlinearFilter(MultirateFilter):
         **options
             For the filter's constructor, such as `max_delay`.
         """
-        from ..models.dompc import ModelFunctions  # only here, because it imports CasADi
+        from ..models.dompc.functions import ModelFunctions  # only here, because it imports CasADi
 
         functions = ModelFunctions(model, t_step, p_est_list, p=p, tvp=tvp, z0=z0)
         kf = cls(

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.checks import Array, as_count, check_choice
-from ..models.constraints import Constraint
-from ..models.window_constraints import ConstraintReport, WindowConstraints
+from ..models.constraints.shapes import Constraint
+from ..models.constraints.window import ConstraintReport, WindowConstraints
 from .marked_samples import SampleMarkingFilter
 from .window_records import WINDOW_RECORDS, Samples, Window
 

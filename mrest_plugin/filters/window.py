@@ -22,7 +22,7 @@ import numpy as np
 from ..core import gaussian
 from ..core.checks import Array
 from ..core.errors import SolverError
-from ..models.window_constraints import Outcome, Rule, WindowConstraints
+from ..models.constraints.window import Outcome, Rule, WindowConstraints
 from . import window_readings
 from .extended import MultirateExtendedKalmanFilter
 from .fusion import linear_update

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ..core.checks import Array
-from ..models.window_constraints import Outcome
+from ..models.constraints.window import Outcome
 from .records import RECORDS, Call
 
 

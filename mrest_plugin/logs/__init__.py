@@ -1,1 +1,1 @@
-"""Reading log files, replaying them through an estimator, and plotting the result."""
+"""From log files to a tidy DataFrame."""

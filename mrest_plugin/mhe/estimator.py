@@ -14,13 +14,14 @@ from ..core.errors import InputError, MrestWarning, SolverError
 from ..core.readings import Innovation, Readings
 from ..core.timeline import Timeline
 from ..models.variables import Variables
-from . import host, persistence
-from .history import new_node
-from .packing import NO_READINGS
-from .publishing import PublishingMHE
+from . import persistence
+from .arrival.history import new_node
+from .arrival.selector import positions
+from .host import structures as host
+from .host.publishing import PublishingMHE
+from .problem.packing import NO_READINGS
 from .records import Belief, Node
 from .run import Inputs, Run
-from .selector import positions
 
 
 class MultirateMHE(PublishingMHE):

@@ -11,10 +11,11 @@ from ..core.checks import Array
 from ..core.errors import CheckpointError
 from ..core.readings import Readings
 from ..core.timeline import Timeline
-from . import host, records
-from .programme import Solution
+from ..solver.programme import Solution
+from . import records
+from .host import structures as host
+from .problem.window import Window
 from .run import Machinery, Run
-from .window import Window
 
 VECTORS = (host.X0, host.P_EST0, host.U0, host.Z0, host.OPT_X)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..core.checks import Array
 from ..core.readings import Readings
-from .programme import Solution
+from ..solver.programme import Solution
 
 
 class Belief(NamedTuple):

@@ -11,16 +11,16 @@ import numpy as np
 from ..core.checks import Array
 from ..core.readings import Readings
 from ..core.timeline import Timeline
-from .arrival import Arrival
-from .choosing import choose, holding_for
-from .guesses import Guesses
-from .history import History, new_node
-from .posterior import Posterior
-from .programme import Solution
+from ..solver.programme import Solution
+from ..solver.solvers import Solvers
+from .arrival.choosing import choose, holding_for
+from .arrival.costs import Arrival
+from .arrival.history import History, new_node
+from .arrival.posterior import Posterior
+from .arrival.selector import Selector, hold
+from .problem.guesses import Guesses
+from .problem.window import Window
 from .records import Belief, Estimate, Holding, Node
-from .selector import Selector, hold
-from .solvers import Solvers
-from .window import Window
 
 
 @dataclass(frozen=True)

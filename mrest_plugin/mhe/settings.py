@@ -8,7 +8,7 @@ from typing import Any
 from ..core.checks import as_count, as_number, check_choice
 from ..core.errors import InputError
 from ..core.timeline import as_max_delay
-from .host import MHESettings
+from .host.structures import MHESettings
 
 ARRIVAL_COSTS = ("auto", "fixed", "ekf", "ukf", "enkf", "smoothed")
 

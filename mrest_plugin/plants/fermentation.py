@@ -16,9 +16,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
 from ..core.checks import Array, as_count
-from ..models.constraints import Bounds, Constraint, Nondecreasing, Nonincreasing
-from ..models.inferred_shapes import InferredShapes
-from ..models.reactions import ReactionSystem
+from ..models.constraints.inferred import InferredShapes
+from ..models.constraints.shapes import Bounds, Constraint, Nondecreasing, Nonincreasing
+from ..models.reactions.system import ReactionSystem
 from .simulation import Run
 
 T_STEP = 0.1

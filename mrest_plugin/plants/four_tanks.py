@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.checks import Array, as_number, check_names
-from ..models.lifting import LiftedModel, lift
+from ..models.lifting.lifted import LiftedModel, lift
 
 # Chosen by this project.
 A = 2.0 * np.array([[-1, 1, 0, 0], [1, -2, 1, 0], [0, 1, -2, 1], [0, 0, 1, -2]])

@@ -4,12 +4,11 @@ from scipy.signal import lfilter
 
 from mrest_plugin import InputError
 from mrest_plugin.analysis.consistency import (
-    channel_consistency,
     error_consistency,
-    innovation_table,
     normalised_error,
 )
 from mrest_plugin.core.readings import Innovation
+from mrest_plugin.running.residuals import channel_consistency, innovation_table
 
 
 def judge(z, rejected=False, below=False):

@@ -5,7 +5,7 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from mrest_plugin.models.dompc_internals import read_model
+from mrest_plugin.models.dompc.internals import read_model
 from mrest_plugin.plants import cstr
 from tests.mhe.linear import new_model
 

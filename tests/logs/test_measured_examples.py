@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mrest_plugin.models.dompc import ModelFunctions
+from mrest_plugin.models.dompc.functions import ModelFunctions
 from mrest_plugin.plants import yeast
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 from mrest_plugin import InputError, ModelError
-from mrest_plugin.models.dompc import ModelFunctions
+from mrest_plugin.models.dompc.functions import ModelFunctions
 from mrest_plugin.plants import cstr, ph
 
 both_symbols = pytest.mark.parametrize("symbols", ["SX", "MX"])
@@ -24,7 +24,7 @@ both_types = pytest.mark.parametrize("model_type", ["discrete", "continuous"])
 @pytest.fixture
 def exact_only(monkeypatch):
     """Keep differences from standing in for a Jacobian that failed."""
-    monkeypatch.setattr("mrest_plugin.models.dompc._DIFFERENCE_STEP", np.nan)
+    monkeypatch.setattr("mrest_plugin.models.dompc.functions._DIFFERENCE_STEP", np.nan)
 
 
 def from_rates(rates, size, model_type="continuous", symbols="SX"):

@@ -7,7 +7,7 @@ from scipy import signal
 from scipy.linalg import expm
 
 from mrest_plugin import InputError, MrestWarning, lift
-from mrest_plugin.models import lifting
+from mrest_plugin.models.lifting import lifted as lifting
 from mrest_plugin.plants import four_tanks
 from tests.models.lifted_systems import integrate, random_system, simulate_frame
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mrest_plugin.models.constraints import differences
-from mrest_plugin.models.projection import Polyhedron
+from mrest_plugin.models.constraints.projection import Polyhedron
+from mrest_plugin.models.constraints.shapes import differences
 
 
 def degenerate_window(rng):

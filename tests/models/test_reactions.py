@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from mrest_plugin import InputError, ReactionSystem
-from mrest_plugin.models.constraints import differences, weights_of
+from mrest_plugin.models.constraints.shapes import differences, weights_of
 
 SPECIES = ["A", "B", "C", "D", "E", "S"]
 WEIGHTS = np.array([30.0, 40.0, 70.0, 100.0, 70.0, 18.0])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import qr
 
 from mrest_plugin import InputError, select_variables
-from mrest_plugin.models.selection import noise_cutoff, select_columns
+from mrest_plugin.models.selection.orthogonalisation import noise_cutoff, select_columns
 
 
 def random_matrix(seed, rows=30, columns=7):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, fsolve
 
-from mrest_plugin.models.dompc import ModelFunctions
+from mrest_plugin.models.dompc.functions import ModelFunctions
 from mrest_plugin.plants import cstr, ph, reactor, three_tanks
 
 CSTR_VARIANCES = (cstr.NOISE * cstr.steady_state()) ** 2

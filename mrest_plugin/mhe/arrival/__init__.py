@@ -1,0 +1,1 @@
+"""What stands for the readings behind the window, and what follows from it."""

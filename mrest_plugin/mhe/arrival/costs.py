@@ -1,0 +1,163 @@
+"""Arrival costs: how the prior of the window's first state absorbs the stage that leaves it."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...core import draws, gaussian
+from ...core.checks import Array, as_covariance, as_matrix, as_vector
+from ...core.errors import InputError, ModelError, MrestWarning
+from ..problem.stage import StageModel
+from ..records import Belief, Node, Transition
+from .conditioning import FLAT, Conditioned, condition, predict
+
+# Points are pushed through the model itself, so they cannot be spread as far as `FLAT`.
+_SAMPLED_FLAT = 1.0
+
+
+class ArrivalStage:
+    """A step that leaves the window, as an arrival cost sees it.
+
+    A state is the model's ``_x``, then the estimated parameters.
+
+    Attributes
+    ----------
+    time : float
+        The end of the step, where its readings were taken. The very first stage has no length: it
+        holds the readings taken at the start.
+    estimate : ndarray
+        The window's last estimate of the state at the beginning of the step.
+    rows : ndarray of int
+        The channels that were read.
+    y, R : ndarray
+        Their readings, replicates merged, and covariance.
+    below : ndarray of bool
+        Which entries of `y` are detection limits.
+    Q : ndarray
+        The covariance of the step's noise: the model's ``_w``, then the parameters' drift.
+    """
+
+    def __init__(
+        self, model: StageModel, huber: float | None, node: Node, transition: Transition
+    ) -> None:
+        self._model, self._huber, self._node, self._transition = model, huber, node, transition
+        self.time, self.Q = node.time, transition.Q
+        self.estimate = transition.point[: model.n_state]
+        self.rows, self.y, self.R, below = node.observation
+        self.below = np.zeros(len(self.y), bool) if below is None else below
+
+    def kalman_step(self, x: Array, P: Array) -> tuple[Array, Array]:
+        """Predict with the model linearised at the window's estimate, and absorb the readings."""
+        return self._state_of(self._condition(*predict(self._transition, x, P), FLAT))
+
+    def propagate(self, states: Any, noise: Any = None) -> Array:
+        """Return for each row of `states` the next state, then all noise-free measurements."""
+        at = self._model.at
+        states = as_matrix("states", states, None, self._model.n_state)
+        points = np.tile(self._transition.point, (len(states), 1))
+        points[:, at["state"]] = states
+        points[:, at["noise"]] = 0.0 if noise is None else noise
+        settled, outputs = self._model.settle(points), self._model.outputs(points)
+        size = self._model.n_state
+        if not (settled and np.isfinite(outputs[:, [*range(size), *(size + self.rows)]]).all()):
+            raise ModelError(f"the model has no finite solution for a point at t={self.time:.12g}")
+        return np.where(np.isfinite(outputs), outputs, 0.0)  # in channels that were not read
+
+    def _condition(self, mean: Array, covariance: Array, flat: float) -> Conditioned:
+        free = self._transition.free
+        free = free * (flat * self._transition.free_size) if free.size else free
+        observation = self._node.observation
+        return condition(mean, covariance, free, observation, self._model.n_state, self._huber)
+
+    def _state_of(self, result: Conditioned) -> tuple[Array, Array]:
+        size = self._model.n_state
+        return result.mean[:size], gaussian.symmetric(result.covariance[:size, :size])
+
+
+class ArrivalCost(Protocol):
+    """What ``settings.arrival_cost`` takes in place of a name."""
+
+    def advance(self, x: Array, P: Array, stage: ArrivalStage) -> tuple[Array, Array]:
+        """Return the mean and covariance at the end of `stage` from those at its beginning.
+
+        A late reading has stages absorbed again, so keep nothing from one call to the next.
+        """
+        ...
+
+
+class Arrival:
+    """The arrival cost that the settings name."""
+
+    def __init__(self, kind: Any, settings: Any) -> None:
+        self._kind, self._kappa = kind, float(settings.kappa)
+        self._size, self._seed = settings.ensemble_size, int(settings.seed)
+        self.name = kind if isinstance(kind, str) else type(kind).__name__
+
+    @property
+    def linearises(self) -> bool:
+        """Whether the result depends on where the stages were linearised."""
+        return not (isinstance(self._kind, str) and self._kind in ("ukf", "enkf"))
+
+    def advance(self, belief: Belief, stage: ArrivalStage, smoothing: Array) -> Belief:
+        """Return the belief after `stage`. For `smoothing`, see `Departure`."""
+        x, P, _ = belief
+        if not isinstance(self._kind, str):
+            return self._ask_user(belief, stage)
+        if not self.linearises:
+            try:
+                return (self._unscented if self._kind == "ukf" else self._ensemble)(belief, stage)
+            except ModelError as error:
+                message = f"{error}, so the {self._kind} arrival cost took a linearised step"
+                warnings.warn(message, MrestWarning, stacklevel=2)
+        return Belief(*stage.kalman_step(x + smoothing if self._kind == "smoothed" else x, P))
+
+    def _unscented(self, belief: Belief, stage: ArrivalStage) -> Belief:
+        n, noisy = len(belief.x), gaussian.square_root(stage.Q)
+        noisy = noisy[:, noisy.any(axis=0)]
+        count = n + noisy.shape[1]
+        root = np.zeros((count, n + len(noisy)))
+        root[:n, :n], root[n:, n:] = gaussian.square_root(belief.P).T, noisy.T
+        root *= np.sqrt(count + self._kappa)
+        offsets = np.concatenate([np.zeros((1, root.shape[1])), root, -root])
+        outputs = stage.propagate(belief.x + offsets[:, :n], offsets[:, n:])
+        weights = np.full(len(outputs), 0.5 / (count + self._kappa))
+        weights[0] *= 2 * self._kappa
+        mean = outputs[0] + weights.dot(outputs - outputs[0])
+        spread = outputs - mean
+        result = stage._condition(mean, (spread.T * weights).dot(spread), _SAMPLED_FLAT)
+        return Belief(*stage._state_of(result))
+
+    def _ensemble(self, belief: Belief, stage: ArrivalStage) -> Belief:
+        n, step, members = len(belief.x), stage._node.step, belief.members
+
+        def draw(channel: int, root: Array, layer: int = 0) -> Array:
+            shape = self._size, root.shape[1]
+            return draws.standard_normal(self._seed, step, channel, shape, layer).dot(root.T)
+
+        if members is None:
+            spread = draw(draws.INITIAL, gaussian.square_root(belief.P))
+            members = belief.x + spread - spread.mean(axis=0)
+        outputs = stage.propagate(members, draw(draws.PROCESS, gaussian.square_root(stage.Q)))
+        mean = outputs.mean(axis=0)
+        spread = outputs - mean
+        result = stage._condition(mean, spread.T.dot(spread) / (self._size - 1), _SAMPLED_FLAT)
+        members = outputs[:, :n] + draw(draws.PROCESS, result.unfixed[:n], layer=1)
+        if len(stage.rows):
+            noise = draws.channel_normals(self._seed, step, stage.rows.tolist(), self._size)
+            noise = noise.dot(gaussian.square_root(result.R).T)
+            members += (result.residual + noise - spread[:, n + stage.rows]).dot(result.K[:n].T)
+        x = members.mean(axis=0)
+        return Belief(x, (members - x).T.dot(members - x) / (self._size - 1), members)
+
+    def _ask_user(self, belief: Belief, stage: ArrivalStage) -> Belief:
+        result, size = self._kind.advance(belief.x.copy(), belief.P.copy(), stage), len(belief.x)
+        name = f"{self.name}.advance at t={stage.time:.12g}"
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise InputError(f"{name} must return (x, P), got {result!r}")
+        x, P = result
+        return Belief(
+            as_vector(f"x from {name}", x, size), as_covariance(f"P from {name}", P, size)
+        )

@@ -1,0 +1,196 @@
+"""One step of the model, as the optimisation problem and the arrival costs both see it.
+
+A *point* is a flat vector of all that a step depends on:
+
+    state (x, then the estimated p), u, noise (w, then the drift of p)     what drives the step
+    inner (collocation states, then algebraic states)                      what its equations fix
+    tvp, the other parameters, length                                      what is given
+
+The length is 1, or 0 for a stage that only measures the state at its start. Such stages fill the
+window until enough steps have been taken, so the problem never has to be rebuilt.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy.linalg.blas import dasum
+
+from ...core.checks import Array
+from ...models.evaluation import PointFunction, compile_function, symbols_for
+from ...models.variables import Variables
+from ..host.structures import HostParts
+
+EXPLOSION = 1e8
+"""A step that multiplies the state by this has left the range of the model."""
+_NEWTON_STEPS = 30
+
+
+class StageModel:
+    """The equations of a stage, and their values and derivatives at many points at once.
+
+    The *outputs* are the state at the end of the stage, then the noise-free measurements.
+
+    Attributes
+    ----------
+    at : dict of slice
+        The parts of a point.
+    equations : casadi.Function
+        point -> (equations for the inner variables, state at the end).
+    equation_scaling : ndarray
+        What the host divides each of those equations by.
+    """
+
+    def __init__(self, parts: HostParts, settings: Any) -> None:
+        self._parts, index = parts, parts.index
+        self.n_x, self.n_p = index["x"].shape[-1], index["p_est"].size
+        self.n_state, self.n_y = self.n_x + self.n_p, parts.model.meas.nnz_out(0)
+        self.n_z = index["z"].shape[-1]
+        sizes = {
+            "x": self.n_x,
+            "p": self.n_p,
+            "u": index["u"].shape[-1],
+            "w": index["w"].shape[-1],
+            "drift": self.n_p,
+            "collocation": index["x"][0, :-1].size,
+            "z": index["z"][0].size,
+            "tvp": parts.model.rhs.nnz_in(3),
+            "p_set": parts.join_p.nnz_in(1),
+            "length": 1,
+        }
+        self.at = at = dict(Variables(sizes).slices)
+        at["state"], at["noise"] = slice(0, self.n_state), slice(at["w"].start, at["drift"].stop)
+        at["driving"] = slice(0, at["drift"].stop)
+        at["inner"] = slice(at["collocation"].start, at["z"].stop)
+        self.size = at["length"].stop
+
+        point = type(parts.opt_x).sym("point", self.size)
+        rows, scaling, x_end = self._discretise(point, settings)
+        self.equation_scaling = np.concatenate(scaling)
+        state = ca.vertcat(x_end, point[at["p"], 0] + point[at["drift"], 0])
+        self.equations = compile_function("stage", [point], [ca.vertcat(*rows), state])
+        self._n_inner = len(self.equation_scaling)
+        values = ca.vertcat(*rows, state, self.measure(point, state, 0))
+        self._all_values = compile_function("values", [point], [values])
+        self._functions: dict[tuple[str, ...], PointFunction] = {}
+
+    def measure(self, point: Any, state: Any, v: Any) -> Any:
+        """Return the symbolic measurements of `state` at the end of the stage `point`."""
+        u, tvp = point[self.at["u"], 0], point[self.at["tvp"], 0]
+        p = self.parameters(point, state)
+        return self._parts.model.meas(state[: self.n_x, 0], u, self.z(point, -1), tvp, p, v)
+
+    def parameters(self, point: Any, state: Any) -> Any:
+        """Return all the model's parameters, the estimated ones being those of `state`."""
+        return self._parts.join_p(state[self.n_x : self.n_state, 0], point[self.at["p_set"], 0])
+
+    def z(self, point: Any, which: int) -> Any:
+        """Return the algebraic states at one of a stage's collocation points."""
+        start = self.at["z"].start + self.n_z * (which % self._parts.index["z"].shape[1])
+        return point[start : start + self.n_z, 0]
+
+    def outputs(self, points: Array) -> Array:
+        """Return the outputs at points whose inner variables are already solved."""
+        return self._function((), None)(points, _NOTHING)[:, self._n_inner :]
+
+    def plausible(self, point: Array, output: Array) -> bool:
+        """Tell whether a step led to a finite state that has not exploded."""
+        return dasum(output[: self.n_state]) < EXPLOSION * (1 + dasum(point[: self.n_state]))
+
+    def settle(self, points: Array) -> bool:
+        """Solve for the inner variables in place, and tell whether Newton's method converged."""
+        inner, count = points[:, self.at["inner"]], self._n_inner
+        for _ in range(_NEWTON_STEPS if count else 0):
+            results = self._function(("inner",), count)(points, _NOTHING)
+            jacobian = results[:, count : count + count * count].reshape(-1, count, count)
+            change = _solve(jacobian, results[:, :count, None])[:, :, 0]
+            if not np.isfinite(change).all():
+                return False
+            inner -= change
+            size = np.abs(inner)
+            if (np.abs(change) <= 1e-7 * size + 1e-14 * size.max()).all():
+                return True
+        return not count
+
+    def linearise(self, points: Array, by_state_only: bool = False) -> tuple[Array, Array]:
+        """Return the outputs, and their Jacobians by what drives the step or by the state."""
+        inner, total = self._n_inner, self._n_inner + self.n_state + self.n_y
+        kinds = ("state" if by_state_only else "driving", "inner")
+        results = self._function(kinds, total)(points, _NOTHING)
+        values, jacobian = results[:, :total], results[:, total:].reshape(len(points), total, -1)
+        if not inner:
+            return values, jacobian
+        by_inner = jacobian[:, :, -inner:]
+        both = np.concatenate([values[:, :, None], jacobian[:, :, :-inner]], axis=2)
+        both = both[:, inner:] - by_inner[:, inner:] @ _solve(by_inner[:, :inner], both[:, :inner])
+        return both[:, :, 0], both[:, :, 1:]
+
+    def _function(self, kinds: tuple[str, ...], rows: int | None) -> PointFunction:
+        """Return point -> the first `rows` values, then their Jacobian by `kinds`, row by row."""
+        if kinds not in self._functions:
+            symbol = symbols_for(self._all_values)
+            point = symbol.sym("point", self.size)
+            values = self._all_values(point)[:rows, 0]
+            columns = [i for kind in kinds for i in range(self.size)[self.at[kind]]]
+            if symbol is ca.SX:  # derives only what is asked for
+                jacobian = ca.jacobian(values, point[columns, 0])
+            else:
+                jacobian = ca.jacobian(values, point)[:, columns]
+            result = ca.densify(ca.vertcat(values, ca.vec(jacobian.T)))
+            inputs = [point, symbol.sym("nothing", 0)]
+            self._functions[kinds] = PointFunction(
+                ca.Function("stage", inputs, [result], {"cse": True})
+            )
+        return self._functions[kinds]
+
+    def _discretise(self, point: Any, settings: Any) -> tuple[list[Any], list[Array], Any]:
+        """Return the inner equations in the host's order, their scaling, and x at the end."""
+        model, at = self._parts.model, self.at
+        x, u, w, tvp, length = (point[at[name], 0] for name in ("x", "u", "w", "tvp", "length"))
+        p = self.parameters(point, point)
+        unscaled, like_x = np.ones(self.n_z), self._parts.scaling[self._parts.index["x"][0, 0]]
+        if not model.continuous:
+            arguments = x, u, self.z(point, 0), tvp, p, w
+            x_end = length * model.rhs(*arguments) + (1 - length) * x
+            return [model.alg(*arguments)], [unscaled], x_end
+
+        slopes, ends = _collocation(settings.collocation_deg, settings.collocation_type)
+        width = length * settings.t_step / settings.collocation_ni
+        states = ca.horzcat(x, ca.reshape(point[at["collocation"], 0], self.n_x, -1))
+        rows, scaling = [], []
+        for first in range(0, states.shape[1] - 1, len(ends)):
+            element = states[:, first : first + len(ends)]
+            for j in range(len(ends)):
+                arguments = element[:, j], u, self.z(point, first + j), tvp, p, w
+                if j:
+                    rows.append(width * model.rhs(*arguments) - element @ ca.DM(slopes[:, j]))
+                    scaling.append(like_x)
+                rows.append(model.alg(*arguments))
+                scaling.append(unscaled)
+            rows.append(states[:, first + len(ends)] - element @ ca.DM(ends))
+            scaling.append(like_x)
+        return rows, scaling, states[:, -1]
+
+
+_NOTHING = np.zeros(0)
+
+
+def _collocation(degree: int, scheme: str) -> tuple[Array, Array]:
+    """Return each Lagrange polynomial's slopes at the nodes, and its value at the end."""
+    nodes = np.array([0.0, *ca.collocation_points(degree, scheme)])
+    slopes, ends = [], []
+    for j, node in enumerate(nodes):
+        others = np.delete(nodes, j)
+        slopes.append(Polynomial.fromroots(others).deriv()(nodes) / np.prod(node - others))
+        ends.append(np.prod((1.0 - others) / (node - others)))
+    return np.array(slopes), np.array(ends)
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        return np.full(right.shape, np.nan)

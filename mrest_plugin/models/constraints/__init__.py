@@ -1,0 +1,1 @@
+"""Linear constraints on a window of states."""

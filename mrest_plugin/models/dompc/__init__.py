@@ -1,0 +1,1 @@
+"""A do-mpc model as plain functions with exact Jacobians."""

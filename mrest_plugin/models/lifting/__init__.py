@@ -1,0 +1,1 @@
+"""Frame-to-frame models of unevenly sampled linear plants."""

@@ -1,0 +1,1 @@
+"""Reactors described by their chemistry."""

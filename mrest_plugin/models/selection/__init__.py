@@ -1,0 +1,1 @@
+"""Sensitivities, and the variables that the data can tell apart."""

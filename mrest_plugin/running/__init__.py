@@ -1,0 +1,1 @@
+"""Timed readings into any estimator: replay, its results and their plots."""

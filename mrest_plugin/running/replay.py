@@ -1,0 +1,183 @@
+"""`replay`: run an estimator over a log as it would have run on the plant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ..core.checks import Array
+from ..core.errors import InputError
+from ..logs.reader import read_log
+from .drivers import SLACK, FilterDriver, driver_for
+from .plan import Inputs, Plan, is_tidy, make_plan
+from .residuals import innovation_table
+from .result import ReplayResult, Trajectory
+from .stepping import batches_by_step, match_readings, run
+
+_QUIET_SECONDS = 2.0
+
+
+def replay(
+    estimator: Any,
+    log: Any,
+    *,
+    inputs: Inputs = None,
+    delays: Mapping[str, Any] | None = None,
+    start: Any = None,
+    end: Any = None,
+    time_unit: Any = None,
+    state_names: Sequence[str] | None = None,
+    predict_args: Callable[[float], Mapping[str, Any]] | None = None,
+    progress: bool | None = None,
+) -> ReplayResult:
+    """Step an estimator through a log, and hand over each reading only once it has arrived.
+
+    A reading is handed over, with its own sample time, at the first step at or after its arrival.
+    The estimator is left at the end of the run, so pass a ``copy.deepcopy`` to keep it as it is.
+    A run that stopped at `end` resumes with that time as `start`, pending samples included.
+
+    Parameters
+    ----------
+    estimator : any filter of this package, or MultirateMHE
+        Ready to run. Its channels are looked up in the log by name.
+    log : DataFrame, or whatever `read_log` takes
+        An optional column ``variance`` gives readings their own variance in place of `R`.
+    inputs : list of str or callable, optional
+        The log's channels that make up `u`, in order, or a function of the estimator's time. Each
+        step holds the newest value known at its start. By default, a do-mpc model's inputs if the
+        log has them all.
+    delays : dict by channel, optional
+        The time from sample to result: a number in the estimator's unit or, if the log has dates,
+        also the like of "45min". Where the log records an arrival too, the later one counts.
+    start : optional
+        The log's time at which the estimator now stands. By default the first of its dates;
+        numeric times are taken to be on the estimator's clock.
+    end : optional
+        The log's time at which to stop. By default, when all has arrived.
+    time_unit : str, timedelta or float
+        The estimator's unit of time. A log with dates needs it: "s", "min", "h". For numeric times
+        it is the number of the log's units in one of the estimator's, and 1 by default.
+    state_names : list of str, optional
+        Names for the result's columns. By default the model's, or ``x[0]``, ``x[1]``, ...
+    predict_args : callable, optional
+        Returns further keywords for a filter's `predict`, such as ``tvp``, from the step's start.
+    progress : bool, optional
+        Show a progress bar. By default only on a terminal, once the run has taken two seconds.
+
+    Returns
+    -------
+    ReplayResult
+        With times as the log has them.
+
+    Raises
+    ------
+    InputError
+        If an argument is unfit, before the estimator is touched. A reading that cannot be used is
+        no error: it is listed in the result's `unused`.
+    """
+    driver = driver_for(estimator, predict_args)
+    names = _state_names(state_names, driver)
+    plan = make_plan(
+        driver,
+        _as_log(log),
+        inputs=inputs,
+        delays=delays,
+        start=start,
+        end=end,
+        time_unit=time_unit,
+        max_delay=driver.max_delay,
+    )
+    count, size = plan.steps + 1, len(names)
+    times, xs, Ps = np.empty(count), np.empty((count, size)), np.empty((count, size, size))
+    steps = run(driver, plan, batches_by_step(plan.readings))
+    if progress is not False:
+        shown = {"disable": False} if progress else {"disable": None, "delay": _QUIET_SECONDS}
+        steps = tqdm(steps, "replay", total=count, unit="step", leave=False, **shown)
+    with driver.keeping_all():
+        for k in steps:
+            times[k], (xs[k], Ps[k]) = driver.t, driver.belief()
+        smoothed, smoothed_Ps = _hindsight(driver, times)
+        earliest = plan.readings["t"].min()  # before the start, if the run is a resumed one
+        since = earliest - driver.dt if earliest < times[0] else times[0]
+        table = innovation_table(estimator.innovations(since))
+
+    u = plan.inputs
+    if u is not None and not driver.framed:  # an output goes with the step that led to it
+        u = np.concatenate([u[:1], u[:-1]])
+    index = plan.clock.to_log(times)
+    online = Trajectory(xs, Ps, index, times, u, names, driver.channels, driver.sensors())
+    hindsight = replace(online, xs=smoothed, Ps=smoothed_Ps)
+    return ReplayResult(online, hindsight, *_account(driver, plan, table))
+
+
+def _as_log(log: Any) -> pd.DataFrame:
+    """Take a tidy log as it is, unless its cells are still to be read, as text and `Below` are."""
+    if not is_tidy(log):
+        return read_log(log)
+    columns = log.filter(["time", "value", "arrival"]).dropna(axis=1, how="all").infer_objects()
+    unread = any(dtype.kind == "O" for dtype in columns.dtypes)
+    return read_log(log) if unread and "variance" not in log else log.assign(**columns)
+
+
+def _state_names(given: Sequence[str] | None, driver: FilterDriver) -> tuple[str, ...]:
+    size = len(driver.state_names)
+    if given is None:
+        return driver.state_names
+    if (
+        isinstance(given, str)
+        or not np.iterable(given)
+        or not len(set(given)) == len(given) == size
+    ):
+        raise InputError(f"state_names must be {size} distinct names, got {given!r}")
+    return tuple(given)
+
+
+def _hindsight(driver: FilterDriver, times: Array) -> tuple[Array, Array]:
+    """Return the smoothed means and covariances at `times`; NaN where the estimator has none."""
+    kept, xs, Ps = driver.estimator.smooth()
+    slack = 1e-3 * SLACK * driver.dt + 4 * np.spacing(np.abs(times))
+    nearest = np.minimum(np.searchsorted(kept, times - slack), len(kept) - 1)
+    xs, Ps = xs.reshape(len(kept), -1)[nearest], Ps[nearest]
+    missing = np.abs(kept[nearest] - times) > slack
+    xs[missing], Ps[missing] = np.nan, np.nan
+    return xs, Ps
+
+
+def _account(
+    driver: FilterDriver, plan: Plan, table: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return what became of each row of the log, and the innovations with their readings."""
+    rows, reason = plan.rows, plan.rows["reason"].copy()
+    if driver.too_late:
+        late = {
+            (t, name, getattr(z[name], "limit", z[name]))
+            for t, z, _ in driver.too_late
+            for name in z
+        }
+        refused = pd.MultiIndex.from_frame(rows[["t", "channel", "value"]]).isin(late)
+        reason[refused & (reason == "")] = "behind the window of the fixed arrival cost"
+    labels = match_readings(driver, table, rows[(reason == "") & ~rows["is_input"]])
+    ours = (labels >= 0) | (table["time"] >= driver.t0 - SLACK * driver.dt).to_numpy()
+    table, labels = table[ours].reset_index(drop=True), labels[ours]
+    matched = rows.reindex(labels)
+    sampled = np.where(labels < 0, table["time"], matched["t"])
+    innovations = table.assign(time=plan.clock.to_log(sampled))
+    innovations.insert(2, "value", matched["value"].to_numpy())
+    innovations = innovations.sort_values("time", kind="stable", ignore_index=True)
+
+    if driver.drops_rejected:
+        reason.loc[labels[table["rejected"] & (labels >= 0)]] = "refused by the gate"
+    later = plan.clock.to_log(np.where(np.isfinite(rows["due"]), rows["due"], np.nan))
+    delayed = ~(rows["arrival"] < rows["time"])
+    arrival = rows["arrival"].mask(
+        delayed, pd.Series(later).where(rows["due"] > rows["t"], rows["time"])
+    )
+    readings = rows[["time", "channel", "value", "below"]].assign(
+        arrival=arrival, used=reason == "", reason=reason.astype(str)
+    )
+    return readings[~rows["is_input"] | ~readings["used"]].reset_index(drop=True), innovations

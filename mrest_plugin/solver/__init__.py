@@ -1,0 +1,1 @@
+"""A sparse nonlinear programme, solved by the fast path or by IPOPT."""
