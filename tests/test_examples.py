@@ -1,4 +1,4 @@
-"""Every example runs as a user would run it. Those on measured logs are in tests/logs."""
+"""Every example runs as a user would run it. Those on measured logs are in tests/plants."""
 
 import subprocess
 import sys

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, norm
 
 from mrest_plugin import InputError, LiftedKalmanFilter, MultirateKalmanFilter, lift, tune_noise
-from tests.logs.trial import DT, B, F, Q, R, make, simulate
+from tests.running.trial import DT, B, F, Q, R, make, simulate
 
 TRUE = np.concatenate([Q.diagonal(), R.diagonal()])
 

@@ -1,7 +1,6 @@
 """What one assay that is ten times too large costs, with and without a guard."""
 
 import numpy as np
-
 from tests.logs.test_replay import GUARDS, mistyped_trial
 
 

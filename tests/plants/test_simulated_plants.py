@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, fsolve
 
 from mrest_plugin.models.dompc.functions import ModelFunctions
-from mrest_plugin.plants import cstr, ph, reactor, three_tanks
+from mrest_plugin.plants import column, cstr, ph, reactor, three_tanks
 
 CSTR_VARIANCES = (cstr.NOISE * cstr.steady_state()) ** 2
 
@@ -13,6 +13,7 @@ CSTR_VARIANCES = (cstr.NOISE * cstr.steady_state()) ** 2
 @pytest.mark.parametrize(
     ("plant", "process", "readings"),
     [
+        (column, column.Q, column.R.diagonal()),
         (cstr, CSTR_VARIANCES, CSTR_VARIANCES[1:]),
         (ph, ph.Q, ph.R),
         (reactor, reactor.Q.diagonal(), reactor.R.diagonal()),
@@ -78,3 +79,26 @@ def test_the_reactor_has_three_steady_states_and_the_middle_one_is_unstable():
         assert_allclose(found, listed, rtol=4e-4)
         F = f.linearise_step(found, u=reactor.FEED)[1]
         assert (np.abs(np.linalg.eigvals(F)).max() < 1) == stable
+
+
+@pytest.mark.parametrize("n", [4, 9, 32, 320])
+def test_the_column_follows_its_stage_balances_and_rests_at_its_steady_state(n):
+    model, x = column.make_model(n=n), np.random.default_rng(n).uniform(size=n)
+    rates = ca.Function("rates", [model.x, model.u, model.w], [model._rhs])
+    alpha, L, V = 1.6 ** (32 / n), 0.2 * 3.3, 0.2 * 3.3 + 0.2
+    y, liquid = alpha * x / (1 + (alpha - 1) * x), L + 0.4 * (np.arange(n) >= n // 2)
+    trays = [
+        liquid[i - 1] * x[i - 1] - liquid[i] * x[i] + V * (y[i + 1] - y[i]) + 0.2 * (i == n // 2)
+        for i in range(1, n - 1)
+    ]
+    ends = V * (y[1] - x[0]) / 0.5, (L + 0.4) * x[-2] - 0.2 * x[-1] - V * y[-1]
+    expected = [ends[0], *np.divide(trays, 0.25), ends[1]]
+    assert_allclose(rates(x, 3.3, 0).full().ravel(), expected, atol=1e-12)
+    assert_allclose(rates(column.steady_state(n), column.REFLUX, 0).full(), 0, atol=1e-11)
+
+
+def test_the_columns_assays_arrive_late_with_their_sample_times():
+    run = column.simulate(60, n=8)
+    due = {k + 1: found for k in range(60) if (found := column.assays_due(run, k))}
+    assert {arrival: t for arrival, (_, t) in due.items()} == {35: 20.0, 55: 40.0}
+    assert due[35][0] == {"distillate": run.y[19, 4], "bottoms": run.y[19, 5]}

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mrest_plugin import LiftedKalmanFilter, lift, replay
-from tests.logs.trial import DT, KINDS, make, simulate
+from tests.running.trial import DT, KINDS, make, simulate
 
 OPTIONS = {"inputs": ["u"], "delays": {"lab": 5 * DT}}
 CUT = 14 * DT  # the sample of step 12 is at the laboratory

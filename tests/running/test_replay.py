@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mrest_plugin import Below, InputError, LiftedKalmanFilter, lift, replay
-from tests.logs.trial import DT, KINDS, B, F, H, Q, R, make, make_model, simulate
+from tests.running.trial import DT, KINDS, B, F, H, Q, R, make, make_model, simulate
 
 LAG = 5  # steps, which is more than the window of the MHE
 OPTIONS = {"inputs": ["u"], "delays": {"lab": LAG * DT}}
