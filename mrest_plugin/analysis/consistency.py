@@ -14,7 +14,7 @@ from scipy.special import chdtri, ndtri
 
 from ..core.checks import Array, as_array
 from ..core.errors import InputError
-from ..running.residuals import tail_probability
+from ..running.residuals import MARGIN, tail_probability
 
 
 def normalised_error(errors: Any, covariances: Any) -> Array:
@@ -72,7 +72,7 @@ def error_consistency(errors: Any, covariances: Any, confidence: float = 0.99) -
     mean, error, median = runs.mean(), runs.std(ddof=1) / np.sqrt(len(runs)), np.median(runs)
     # Capped at the widest spread of a consistent estimator, so a wild run cannot excuse itself.
     spread = min(error, np.sqrt(2 / n / len(runs)))
-    reach = -ndtri(tail_probability(confidence)) * spread + _MARGIN
+    reach = -ndtri(tail_probability(confidence)) * spread + MARGIN
     verdict = "overconfident" if mean > 1 else "underconfident"
     return ErrorConsistency(
         float(mean),

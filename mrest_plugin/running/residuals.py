@@ -16,7 +16,7 @@ from ..core.readings import Innovation
 OUTLIER = 4.0
 """Standard deviations beyond which a residual is listed as an outlier: 1 in 16,000 by chance."""
 # A long log shows up any flaw, however small. Those below this size do not matter in practice.
-_MARGIN = 0.1
+MARGIN = 0.1
 _FEWEST = 5
 
 
@@ -118,11 +118,11 @@ def _judge(rows: pd.DataFrame, tail: float) -> tuple[int, float, float, float, s
     bias, rms = first.mean(), np.sqrt(second.mean())
     centred = first - bias
     correlation = centred[1:] @ centred[:-1] / (second.sum() - n * bias**2 or np.nan)
-    reach = -ndtri(tail) / np.sqrt(n) + _MARGIN
+    reach = -ndtri(tail) / np.sqrt(n) + MARGIN
     low, high = np.sqrt(chdtri(n, [1 - tail, tail]) / n)
     faults = {
-        "overconfident": rms > high * (1 + _MARGIN) or gated_often,
-        "underconfident": rms < low / (1 + _MARGIN) and not gated_often,
+        "overconfident": rms > high * (1 + MARGIN) or gated_often,
+        "underconfident": rms < low / (1 + MARGIN) and not gated_often,
         "biased": abs(bias) > reach * rms,
         "correlated": abs(correlation) > reach,
     }
