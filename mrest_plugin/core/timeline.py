@@ -95,6 +95,10 @@ class Timeline(Generic[Entry]):
         """Return the time after a step of length `dt`, as if all steps were added exactly."""
         return math.fsum((self._entries[-1].time, self._carry, dt))
 
+    def drop_carry(self) -> None:
+        """Make the next time the plain sum of the newest one and a step, rounding and all."""
+        self._carry = 0.0
+
     def append(self, entry: Entry, dt: float, max_delay: float, keep: int = 1) -> None:
         """Add the entry for ``next_time(dt)``, and drop what no reading can reach any more.
 

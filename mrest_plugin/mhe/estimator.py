@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..core import checkpoint
-from ..core.checks import Array
-from ..core.errors import InputError, MrestWarning, SolverError
-from ..core.readings import Innovation, Readings
-from ..core.timeline import Timeline
-from ..models.variables import Variables
-from . import persistence
-from .arrival.history import new_node
-from .arrival.selector import positions
-from .host import structures as host
-from .host.publishing import PublishingMHE
-from .problem.packing import NO_READINGS
-from .records import Belief, Node
-from .run import Inputs, Run
+from ..core.checks import Array, as_vector
+from ..core.errors import InputError
+from ..core.readings import Innovation
+from .engine import Engine
+from .host.functions import complete_functions
+from .host.nlp import SolverView, check_solver
+from .host.structures import MHE, IndexedProperty, deep_copy
+from .host.subclassing import Report, check_overrides, is_overridden
+from .host.vectors import Mirrored
+from .problem.covariances import read_covariances
+from .settings import as_multirate
 
 
-class MultirateMHE(PublishingMHE):
+class MultirateMHE(MHE):
     """A ``do_mpc.estimator.MHE`` that takes missing, late, repeated and withdrawn readings.
 
     The model is x+ = f(x, u, z, p) + w, or the same for the rate, with y = h(x, u, z, p) + v. After
@@ -60,35 +56,102 @@ class MultirateMHE(PublishingMHE):
     """
 
     def __init__(self, model: Any, p_est_list: Sequence[str] = ()) -> None:
-        super().__init__(model, p_est_list)
-        self._run: Run | None = None
-        self._estimate = np.zeros(0)  # as last handed out, to notice a write to x0 or p_est0
-        self._held: tuple[int, ...] = ()
+        self._mrest = Engine(self, model, p_est_list)
+        super().__init__(model, list(self._mrest.names.estimated))
+        self._mrest.vectors.adopt_initial_values()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return deep_copy(self, memo)
+
+    # Declaring the problem
 
     @property
-    def P(self) -> Array:
-        """The covariance of the last estimate: of ``_x``, then of the estimated parameters."""
-        return self._current_run("P").covariance().copy()
+    def settings(self) -> Any:
+        """A `MultirateMHESettings`. One of the host's may be assigned, and stays in use."""
+        return self._mrest.settings
 
-    @property
-    def selected(self) -> list[str]:
-        """The states and parameters that the last step estimated, in the order chosen."""
-        if self._run and self._run.estimate:
-            return [self.state_names[i] for i in self._run.estimate.holding.selected]
-        return [name for i, name in enumerate(self.state_names) if i not in self._held]
+    @settings.setter
+    def settings(self, settings: Any) -> None:
+        self._mrest.settings = as_multirate(settings)
+
+    @IndexedProperty
+    def bounds(self, index: Any) -> Any:
+        """The host's bounds, which here also take the noise variables ``'_w'`` and ``'_v'``."""
+        return self._mrest.bounds.get(index)
+
+    @bounds.setter  # type: ignore[no-redef]
+    def bounds(self, index: Any, value: Any) -> None:
+        self._mrest.bounds.set(index, value)
+
+    def set_covariances(
+        self, P0: Any, Q: Any = None, R: Any = None, P_p: Any = None, Q_p: Any = None
+    ) -> None:
+        """Set the objective from the noise model, in place of `set_default_objective`.
+
+        Each argument is a variance for all entries, a diagonal, a matrix, or a dict of those by
+        name. A variance may be zero. These are covariances, not the host's weights.
+
+        Parameters
+        ----------
+        P0
+            Of `x0`.
+        Q
+            Of the model's ``_w``. A continuous model adds ``_w`` to the rate, held over a step.
+        R
+            Of the model's ``_v``.
+        P_p
+            Of `p_est0`.
+        Q_p : optional
+            Of the estimated parameters' change in one step. By default they are constant.
+        """
+        if self.flags["setup"]:
+            raise InputError("set_covariances cannot be called after setup()")
+        names, given = self._mrest.names, {"P0": P0, "Q": Q, "R": R, "P_p": P_p, "Q_p": Q_p}
+        self._mrest.covariances = read_covariances(names.sizes, names.estimated, given)
+
+    def set_objective(self, stage_cost: Any, arrival_cost: Any) -> None:
+        """Set the host's kind of objective, in place of any earlier one."""
+        super().set_objective(stage_cost, arrival_cost)
+        self._mrest.covariances = None
+
+    def setup(self) -> None:
+        """Build the problem and its solvers. A second call empties `data` and the history."""
+        with self._mrest.all_or_nothing():
+            super().setup()
+
+    def compile_nlp(
+        self,
+        overwrite: bool = False,
+        cname: str = "nlp.c",
+        libname: str = "nlp.so",
+        compiler_command: str | None = None,
+    ) -> None:
+        """Compile the problem's functions for both solvers, and use them from now on.
+
+        This is optional, and the only thing here that needs a C compiler.
+
+        Parameters
+        ----------
+        overwrite : bool
+            Compile even if `libname` was already made for this very problem.
+        cname, libname : str
+            The C file and the shared library to write.
+        compiler_command : str, optional
+            The shell command that makes the one from the other. The default calls gcc.
+        """
+        solvers = self._mrest.ready("compile_nlp").machinery.solvers
+        solvers.compile(overwrite, Path(cname), Path(libname), compiler_command)
+
+    # Running
 
     def set_initial_guess(self) -> None:
         """Start from `x0`, `p_est0`, `u0` and `z0`. A filter arrival cost starts afresh too."""
-        self._require_setup("set_initial_guess")
-        if self._run and not self._window.padded:
-            self._start("set_initial_guess() was called")
-        self._guess_from(self._read_state())
-        self.flags["set_initial_guess"] = True
+        self._mrest.set_initial_guess()
 
     def reset_history(self) -> None:
         """Empty `data`, forget all readings, and set the clock to zero."""
         super().reset_history()
-        self._run = None
+        self._mrest.forget_run()
 
     def make_step(self, y0: Any, *, u: Any = None, R: Any = None) -> Array:
         """Move on by one step, and return the estimate of the state at the new time.
@@ -106,50 +169,14 @@ class MultirateMHE(PublishingMHE):
         -------
         ndarray, shape (n_x, 1)
         """
-        run, settings = self._current_run("make_step"), self.settings
-        readings, known = self._parse(y0, R, "y0"), self._read_inputs(u)
-        stages, model, mark = settings.n_horizon, self.model, self.data.mark()
-        if not self.flags["set_initial_guess"] and self._window.padded:
-            message = "set_initial_guess() was not called, so the estimate starts from zero"
-            warnings.warn(message, MrestWarning, stacklevel=2)
-            self.flags["set_initial_guess"] = True
-        try:
-            y = readings.values
-            if len(y) < model.n_y or readings.below is not None:
-                y = np.full(model.n_y, np.nan)
-                y.put(readings.rows, readings.values)
-                if readings.below is not None:
-                    y[np.array(readings.rows)[readings.below]] = np.nan
-            self.data.append({"_y": y})  # first, as a user's y_fun reads it
-            tvp = self._call("tvp_fun", (stages + 1) * model.n_tvp).reshape(stages + 1, model.n_tvp)
-            p_set, window_y = self._call("p_fun", self.n_p_set), None
-            if self.flags["set_y_fun"]:
-                window_y = self._call("y_fun", stages * model.n_y, finite=False).reshape(stages, -1)
-            state, guess = self._read_state(), self._mirrors[host.OPT_X].read()
-            given = readings, y, known, tvp[:-1], p_set, window_y, state, guess
-            step = run.work_out(Inputs(*given, self._read_bounds(), self._held), settings)
-            time, stats = step.nodes[-1].time, step.stats
-            if not stats["success"] and settings.on_failure == "raise":
-                raise SolverError(f"the step to t={time:.12g} failed: {stats['return_status']}")
-            results = self._results(step.estimate)
-            self._record(results, step.estimate, stats, state, tvp[-1])
-            run.commit(step, settings)
-        except BaseException:
-            self.data.rewind(mark)
-            raise
-        try:
-            self._hand_out(results, time, stats)
-        except KeyboardInterrupt:  # too late to undo the step, so finish it
-            self._hand_out(results, time, stats)
-            raise
-        if not stats["success"]:
-            warnings.warn(
-                f"the step to t={time:.12g} failed ({stats['return_status']}), so the estimate is "
-                "the model's prediction; the readings are kept",
-                MrestWarning,
-                stacklevel=2,
-            )
-        return results[host.X0].reshape(-1, 1).copy()
+        return self._mrest.step(y0, u, R, own_solve=is_overridden(self, "solve", MultirateMHE))
+
+    def solve(self) -> None:
+        """Solve the problem with `opt_p_num` and the bounds as they are now, without moving on.
+
+        As in the host, `make_step` goes through a subclass's own `solve`.
+        """
+        self._mrest.solve()
 
     def add_measurement(self, y: Any, t: float | None = None, *, R: Any = None) -> None:
         """Hand over readings that were sampled at time `t`. They count from the next step on.
@@ -169,30 +196,57 @@ class MultirateMHE(PublishingMHE):
         LateMeasurementError
             If `t` is before the start or older than ``settings.max_delay``.
         """
-        run = self._current_run("add_measurement")
-        readings = self._parse(y, R, "y")
-        time = self._clock() if t is None else t
-        run.history.amend(
-            time, self.settings, lambda node: [*node.calls, readings], withdrawn=False
-        )
+        self._mrest.add_measurement(y, t, R)
 
     def retract(self, channel: str | int, t: float | None = None, *, value: Any = None) -> None:
         """Withdraw a channel's readings at time `t`, or only the replicate that equals `value`."""
-        run = self._current_run("retract")
-
-        def without(node: Node) -> list[Readings]:
-            return self._channels.retract(node.calls, channel, value, node.time)
-
-        run.history.amend(self._clock() if t is None else t, self.settings, without, withdrawn=True)
+        self._mrest.retract(channel, t, value)
 
     def hold(self, name: str) -> None:
         """Stop estimating a parameter. It keeps its value and its uncertainty until `release`."""
-        self._held = tuple(sorted({*self._held, *self._parameter_positions(name)}))
+        engine = self._mrest
+        engine.held = tuple(sorted({*engine.held, *engine.names.parameter_positions(name)}))
 
     def release(self, name: str) -> None:
         """Estimate a held parameter again, from all the readings so far."""
-        released = self._parameter_positions(name)
-        self._held = tuple(i for i in self._held if i not in released)
+        engine = self._mrest
+        engine.held = tuple(sorted({*engine.held} - {*engine.names.parameter_positions(name)}))
+
+    def save_state(self, path: checkpoint.FilePath) -> None:
+        """Write all that is needed to carry on exactly to an ``.npz`` file."""
+        self._mrest.save(path)
+
+    def load_state(self, path: checkpoint.FilePath) -> None:
+        """Carry on from a file that an estimator with the same model and settings saved.
+
+        Raises
+        ------
+        CheckpointError
+            If the file is damaged, newer, or from another configuration. Nothing changes then.
+        """
+        self._mrest.load(path)
+
+    # Results
+
+    @Report
+    def P(self) -> Array:
+        """The covariance of the last estimate: of ``_x``, then of the estimated parameters."""
+        return self._mrest.covariance()
+
+    @Report
+    def selected(self) -> list[str]:
+        """The states and parameters that the last step estimated, in the order chosen."""
+        return self._mrest.selected()
+
+    @Report
+    def channels(self) -> tuple[str, ...]:
+        """The names of the measurements' entries, in the order of ``y``."""
+        return self._mrest.names.channels.names
+
+    @Report
+    def state_names(self) -> tuple[str, ...]:
+        """The names of the entries of ``_x``, then of the estimated parameters."""
+        return self._mrest.names.state.names
 
     def innovations(
         self, since: float | None = None, *, linearised: bool = False
@@ -203,19 +257,7 @@ class MultirateMHE(PublishingMHE):
         are merged. ``rejected`` marks the readings that ``settings.huber`` gave less weight.
         With `linearised` they have `K`, `H` and `F`, over the state and then the channels' values.
         """
-        run = self._current_run("innovations")
-        timeline = run.history.timeline
-        wanted = timeline.since(since, self.settings.t_step)
-        if not (run.estimate and wanted):
-            return []
-        count = len(wanted)
-        # The first F reaches back to the record before.
-        while (
-            linearised and count < len(timeline) and not len(timeline[-count - 1].observation.rows)
-        ):
-            count += 1
-        records = run.posterior.innovations(*run.standing(timeline.tail(count)), linearised)
-        return [record for record in records if record.time >= wanted[0].time]
+        return self._mrest.innovations(since, linearised)
 
     def smooth(self) -> tuple[Array, Array, Array]:
         """Return the times, states and covariances of the kept history, given all its readings.
@@ -223,106 +265,74 @@ class MultirateMHE(PublishingMHE):
         A state is ``_x``, then the estimated parameters. The "fixed" arrival cost has no history
         behind the window.
         """
-        run = self._current_run("smooth")
-        if not run.estimate:
-            return np.array([self._clock()]), self._read_state()[None], self.P[None]
-        return run.posterior.smooth(*run.standing(list(run.history.timeline)))
+        return self._mrest.smooth()
 
-    def solve(self) -> None:
-        """Solve the last step's problem again, with `opt_p_num` and the bounds as they are now."""
-        run = self._current_run("solve")
-        if not run.estimate:
-            raise InputError("make_step must be called before solve, to fill the window")
-        guess, given = (self._mirrors[name].read() for name in (host.OPT_X, host.OPT_P))
-        estimate, stats = run.solve_again(guess, given, self._read_bounds(), self.settings)
-        results = self._results(estimate)
-        for name in (host.X0, host.P_EST0, host.U0, host.Z0):
-            del results[name]
-        self._publish(results, self._clock(), stats)
+    # The host's attributes and hooks, under the host's names
 
-    def save_state(self, path: checkpoint.FilePath) -> None:
-        """Write all that is needed to carry on exactly to an ``.npz`` file."""
-        run = self._current_run("save_state")
-        vectors = {name: self._mirrors[name].read() for name in persistence.VECTORS}
-        rows = self.settings.n_horizon  # all that a user's y_fun can need of `data`
-        recent = {name: field[-rows:] for name, field in self.data.export().items()}
-        saved = persistence.Saved(
-            run, vectors, self._held, recent if self.flags["set_y_fun"] else {}
-        )
-        persistence.save(path, self._configuration(), saved)
+    _x0, _u0, _z0, _p_est0 = (Mirrored() for _ in range(4))
+    _opt_x_num, opt_x_num_unscaled, _opt_p_num, opt_aux_num = (Mirrored() for _ in range(4))
+    _lb_opt_x, _ub_opt_x, _nlp_cons_lb, _nlp_cons_ub = (Mirrored() for _ in range(4))
+    opt_g_num, lam_x_num, lam_g_num = (Mirrored() for _ in range(3))
 
-    def load_state(self, path: checkpoint.FilePath) -> None:
-        """Carry on from a file that an estimator with the same model and settings saved.
+    @property
+    def S(self) -> Any:
+        """The CasADi solver that runs where the fast path does not.
 
-        Raises
-        ------
-        CheckpointError
-            If the file is damaged, newer, or from another configuration. Nothing changes then.
+        Assigning one for `nlp` sets ``settings.solver = "ipopt"``, so that it runs at every step.
         """
-        self._require_setup("load_state")
-        sizes = {name: len(self._mirrors[name].read()) for name in persistence.VECTORS}
-        run, vectors, held, recent = persistence.load(
-            path, self._configuration(), self._machinery, sizes
-        )
-        results = self._results(run.estimate) if run.estimate else {}
-        self._hand_out(results | vectors, run.history.timeline.last.time, {})
-        for name in recent.keys() & self.data.data_fields.keys():
-            setattr(self.data, name, recent[name])
-        self._run, self._held, self.flags["set_initial_guess"] = run, held, True
+        return SolverView.of(self._mrest.ready("S").machinery.solvers.ipopt, self)
 
-    def _configuration(self) -> dict[str, Any]:
-        names = {
-            "states": self.state_names,
-            "channels": self.channels,
-            "inputs": self._inputs.names,
-        }
-        return persistence.configuration(names, self.settings, self._machinery, self._parts.scaling)
+    @S.setter
+    def S(self, solver: Any) -> None:
+        self._mrest.ready("S").machinery.solvers.ipopt = check_solver(solver, self.nlp)
+        self.settings.solver = "ipopt"
 
-    def _hand_out(self, results: dict[str, Array], time: float, stats: dict[str, Any]) -> None:
-        self._publish(results, time, stats)
-        self._estimate = np.concatenate([results[host.X0], results[host.P_EST0]])
+    @property
+    def opt_aux_expression_fun(self) -> Any:
+        """The function from `opt_x` and `opt_p` to the model's expressions at every stage."""
+        assembly = self._mrest.ready("opt_aux_expression_fun")
+        return assembly.results.own_aux or assembly.nlp.aux_function
 
-    def _parse(self, y: Any, R: Any, name: str) -> Readings:
-        if type(y) is np.ndarray and y.shape == (self._channels.size, 1):  # as a simulator gives it
-            y = y[:, 0]
-        readings = self._channels.parse(getattr(y, "master", y), R, name)
-        self._window.packer.check(readings)
-        return readings
+    @opt_aux_expression_fun.setter
+    def opt_aux_expression_fun(self, function: Any) -> None:
+        self._mrest.ready("opt_aux_expression_fun").results.own_aux = function
 
-    def _parameter_positions(self, name: str) -> list[int]:
-        found = positions(Variables(self._estimated), name, "estimated parameter")
-        return [self.model.n_x + i for i in found]
+    @property
+    def _nlp_obj(self) -> Any:
+        nlp = self._mrest.assembly.nlp
+        return nlp.restated()[0] if self.flags["setup"] else nlp.cost
 
-    def _current_run(self, caller: str) -> Run:
-        """Return the run, after following the user's changes to settings, state and clock."""
-        self._require_setup(caller)
-        self._check_settings()
-        run = self._run
-        if run is None:
-            return self._start(None)
-        if not self._window.padded and self._read_state().tobytes() != self._estimate.tobytes():
-            return self._start("x0 or p_est0 was written to")
-        if self._clock() != run.history.timeline.last.time:
-            run.history.move_clock(self._clock())
-        return run
+    @_nlp_obj.setter
+    def _nlp_obj(self, cost: Any) -> None:
+        self._mrest.assembly.nlp.cost = cost
 
-    def _start(self, cause: str | None) -> Run:
-        """Begin a run at the present time and state."""
-        window, state = self._window, self._read_state()
-        calls: tuple[Readings, ...] = (NO_READINGS,)
-        if not np.isfinite(state).all():
-            raise InputError(f"x0 and p_est0 must be finite, got {state}")
-        if (
-            self._run and not self._run.estimate
-        ):  # nothing has happened yet but readings of the start
-            timeline = self._run.history.timeline
-            calls, cause = timeline.last.calls, timeline.state()["cause"]
-        p_set, count = self._call("p_fun", self.n_p_set), self.model.n_tvp
-        tvp = self._call("tvp_fun", (self.settings.n_horizon + 1) * count)[:count]
-        given = self._unknown_inputs, tvp, p_set
-        first = new_node(window, self._clock(), 0, given, state[self.model.n_x :], calls)
-        initial = Belief(state, window.weights.prior(state, p_set))
-        if not window.padded:
-            self._guess_from(state)
-        self._run, self._estimate = Run(self._machinery, initial, Timeline(first, cause)), state
-        return self._run
+    @property
+    def _nlp_cons(self) -> Any:
+        nlp = self._mrest.assembly.nlp
+        return nlp.restated()[1] if self.flags["setup"] else nlp.blocks
+
+    @_nlp_cons.setter
+    def _nlp_cons(self, blocks: Any) -> None:
+        self._mrest.assembly.nlp.blocks = blocks
+
+    def _prepare_nlp(self) -> None:
+        check_overrides(self, MultirateMHE)
+        self._mrest.prepare()
+
+    def _create_nlp(self) -> None:
+        self._mrest.create()
+
+    def _check_validity(self) -> None:
+        if not (self._mrest.covariances or self.flags["set_objective"]):
+            raise InputError(
+                "the objective must be set before setup(), got none: call set_covariances, "
+                "set_default_objective or set_objective"
+            )
+        complete_functions(self)
+
+    def _update_bounds(self) -> None:
+        self._mrest.bounds.spread()
+
+    def _convert2struct(self, value: Any, structure: Any) -> Array:
+        name = f"the value for {[key for key in structure.keys() if key != 'default']}"  # noqa: SIM118
+        return as_vector(name, getattr(value, "cat", value), structure.size)

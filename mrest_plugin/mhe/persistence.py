@@ -13,7 +13,7 @@ from ..core.readings import Readings
 from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from . import records
-from .host import structures as host
+from .host import vectors as host
 from .problem.window import Window
 from .run import Machinery, Run
 

@@ -150,6 +150,16 @@ class MultirateMHESettings(MHESettings):
             )
 
 
+def as_multirate(settings: Any) -> MultirateMHESettings:
+    """Return `settings`, or ours sharing the host's values so that a change to either counts."""
+    if isinstance(settings, MultirateMHESettings):
+        return settings
+    ours = MultirateMHESettings()
+    vars(settings).update(vars(ours) | vars(settings))
+    ours.__dict__ = vars(settings)
+    return ours
+
+
 _CHOICES = {
     "structure": ("variable", "fixed"),
     "solver": ("auto", "ipopt"),

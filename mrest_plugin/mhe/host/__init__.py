@@ -1,1 +1,1 @@
-"""do-mpc's structures: what the user declares, and results in the host's form."""
+"""do-mpc's side of the estimator. Only this folder touches the private attributes of its MHE."""

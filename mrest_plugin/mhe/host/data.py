@@ -1,77 +1,62 @@
-"""do-mpc's `Data`, with rows appended in constant time."""
+"""Appending to do-mpc's `Data` in constant time."""
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
 
-from ...core.checks import Array, check_names
+from ...core.checks import Array
+from ...core.errors import InputError
 from .structures import Data
 
 
-class GrowingData(Data):
-    """Each field is a view of the filled part of a larger array. It pickles as the host's class.
+class Recorder:
+    """Appends rows to an ordinary `Data`, whose own `update` copies a whole field each time.
 
-    Attributes
+    Each field is a view of the filled part of a larger array. If the user has replaced a field, or
+    the whole object, a new array carries on from what is there.
+
+    Parameters
     ----------
     max_rows : int or None
         Older rows than this many are dropped.
     """
 
-    def __init__(self, model: Any) -> None:
-        self._stores: dict[str, tuple[Array, int]] = {}
-        self.max_rows: int | None = None
-        super().__init__(model)
+    def __init__(self, max_rows: int | None) -> None:
+        self._max_rows = max_rows
+        # By field: the larger array, how many of its rows are filled, and the view in `data`.
+        self._stores: dict[str, tuple[Array, int, Array]] = {}
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("_stores", ()):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        store, count = self._stores[name]
-        return store[max(count - self.max_rows, 0) if self.max_rows else 0 : count]
+    def __deepcopy__(self, memo: dict[int, Any]) -> Recorder:
+        return Recorder(self._max_rows)  # the copy of a view is no view of the copied array
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self).get("data_fields", ()):
-            self._stores[name] = np.array(value, float), len(value)
-        else:
-            super().__setattr__(name, value)
-
-    def update(self, **rows: Any) -> None:
-        """Append a row to each of the named fields."""
-        check_names("data field", rows, self.data_fields)
-        self.append({name: np.ravel(getattr(row, "cat", row), "F") for name, row in rows.items()})
-
-    def append(self, rows: dict[str, Any]) -> None:
-        """Append flat rows to known fields: all of them, or none."""
-        grown = {}
+    def append(self, data: Any, rows: dict[str, Any]) -> None:
+        """Append a flat row to each of the named fields."""
+        if missing := rows.keys() - data.data_fields.keys():
+            raise InputError(
+                f"data must have the fields that setup() gave it, got one without {sorted(missing)}"
+            )
+        if getattr(data.update, "__func__", None) is not Data.update:
+            self._append_through_update(data, rows)
+            return
+        fields, stores = vars(data), self._stores
         for name, row in rows.items():
-            store, count = self._stores[name]
-            if count == len(store):
+            store, count, view = stores.get(name, (None, 0, None))
+            if store is None or fields[name] is not view or count == len(store):
                 # Always a new array, so that views which the user holds keep their values.
-                kept = getattr(self, name)
-                count = len(kept)
-                store = np.empty((max(2 * count, 16), store.shape[1]))
-                store[:count] = kept
+                count = len(fields[name])
+                store = np.empty((max(2 * count, 16), data.data_fields[name]))
+                store[:count] = fields[name]
             store[count] = row
-            grown[name] = store, count + 1
-        self._stores = self._stores | grown
+            count += 1
+            oldest = max(count - self._max_rows, 0) if self._max_rows else 0
+            fields[name] = view = store[oldest:count]
+            stores[name] = store, count, view
 
-    def mark(self) -> Any:
-        """Return what `rewind` needs to take back all rows that are appended from now on."""
-        return self._stores
-
-    def rewind(self, mark: Any) -> None:
-        self._stores = mark
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Saved results open wherever do-mpc is installed.
-        state = {name: value for name, value in vars(self).items() if name != "_stores"}
-        return object.__new__, (Data,), state | self.export()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> GrowingData:
-        twin = object.__new__(type(self))
-        for name, value in vars(self).items():
-            symbolic = name in ("model", "opt_x", "opt_p", "opt_aux")
-            twin.__dict__[name] = value if symbolic else copy.deepcopy(value, memo)
-        return twin
+    def _append_through_update(self, data: Any, rows: dict[str, Any]) -> None:
+        """Let the user's own `update` see every row."""
+        for name, row in rows.items():
+            data.update(**{name: np.array(row, float)})
+            if self._max_rows:
+                setattr(data, name, getattr(data, name)[-self._max_rows :])

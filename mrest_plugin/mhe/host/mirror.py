@@ -47,26 +47,6 @@ class Mirror:
         return self._twin
 
 
-class Mirrored:
-    """An attribute that is ordinary until its owner's ``_mirrors`` holds one of the same name."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        if instance is None:
-            return self
-        if self._name in instance._mirrors:
-            return instance._mirrors[self._name].twin()
-        return vars(instance).get(self._name)
-
-    def __set__(self, instance: Any, value: Any) -> None:
-        if self._name in instance._mirrors:
-            instance._mirrors[self._name].write(flatten(value))
-        else:
-            vars(instance)[self._name] = value
-
-
 def flatten(value: Any) -> Array:
     """Return the entries of a CasADi matrix or numeric structure, or of an array."""
     value = getattr(value, "cat", value)

@@ -1,0 +1,123 @@
+"""The names in a model, and the readings and inputs that a user gives by those names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.channels import Channels
+from ..core.checks import Array, check_names
+from ..core.errors import InputError
+from ..core.readings import Readings
+from ..models.dompc.internals import read_model
+from ..models.variables import Variables
+from .arrival.selector import positions
+from .host.vectors import LOWER_X, UPPER_X, Vectors
+from .problem.window import Window
+
+
+class Names:
+    """The channels, inputs and state of a model. The state is x, then the estimated parameters.
+
+    Attributes
+    ----------
+    sizes : dict of dict
+        See `ModelParts`.
+    estimated : dict of int
+        The sizes of the estimated parameters, in the model's order.
+    """
+
+    def __init__(self, model: Any, p_est_list: Sequence[str]) -> None:
+        self.sizes = sizes = read_model(model).sizes
+        if isinstance(p_est_list, str):
+            raise InputError(f"p_est_list must be a list of names, got {p_est_list!r}")
+        wanted = list(p_est_list)
+        check_names("parameter in p_est_list:", wanted, sizes["p"])
+        self.estimated = {name: size for name, size in sizes["p"].items() if name in wanted}
+        self.channels = Channels.from_sizes(sizes["y"])
+        self.inputs = Channels.from_sizes(sizes["u"])
+        # A parameter may have the name of a state.
+        apart = {f"p.{n}" if n in sizes["x"] else n: size for n, size in self.estimated.items()}
+        self.state = Variables(sizes["x"] | apart)
+
+    def parameter_positions(self, name: str) -> list[int]:
+        """Return where an estimated parameter, or one entry of it, lies in the state."""
+        found = positions(Variables(self.estimated), name, "estimated parameter")
+        return [sum(self.sizes["x"].values()) + i for i in found]
+
+
+class Arguments:
+    """Reads the `y` and `u` of a call.
+
+    Parameters
+    ----------
+    strict : bool
+        Whether to refuse a step without an input that no channel measures. The host estimates it.
+    """
+
+    def __init__(self, names: Names, window: Window, vectors: Vectors, strict: bool) -> None:
+        self._channels, self._inputs = names.channels, names.inputs
+        self._window, self._vectors, self._strict = window, vectors, strict
+        self._all_measured = not window.packer.unmeasured.any()
+        self.no_inputs = np.full(names.inputs.size, np.nan)
+
+    def readings(self, y: Any, R: Any, name: str) -> Readings:
+        readings = self._channels.parse(_as_flat(y, self._channels.size), R, name)
+        self._window.packer.check(readings)
+        return readings
+
+    def as_row(self, readings: Readings) -> Array:
+        """Return a number for each channel, or NaN if it has none."""
+        if len(readings.rows) == self._channels.size and readings.below is None:
+            return readings.values
+        row = np.full(self._channels.size, np.nan)
+        row.put(readings.rows, readings.values)
+        if readings.below is not None:
+            row[np.array(readings.rows)[readings.below]] = np.nan
+        return row
+
+    def inputs(self, u: Any) -> Array:
+        """Return the known inputs, with NaN for the others."""
+        if u is None and self._all_measured:
+            return self.no_inputs
+        u = _as_flat(u, self._inputs.size)
+        given = self._inputs.parse(u, name="u")
+        if given.below is not None:
+            raise InputError(f"u must hold numbers, or NaN for not known; got {u!r}")
+        if len(given.rows) == self._inputs.size:
+            return given.values
+        known = self._pinned_inputs()
+        known[list(given.rows)] = given.values
+        if self._strict:
+            self._refuse_forgotten(u, np.isnan(known) & self._window.packer.unmeasured)
+        return known
+
+    def _pinned_inputs(self) -> Array:
+        """Return the inputs that equal bounds fix, with NaN for the others."""
+        problem = self._window.problem
+        places = problem.variables["u"][-1]
+        lower, upper = self._vectors.read(LOWER_X)[places], self._vectors.read(UPPER_X)[places]
+        return np.where(lower == upper, lower * problem.scaling[places], np.nan)
+
+    def _refuse_forgotten(self, u: Any, free: Array) -> None:
+        """Refuse the `free` inputs, unless `u` gives them as NaN on purpose."""
+        if isinstance(u, Mapping):
+            for name in u:
+                free[list(self._inputs.rows(name))] = False
+        elif u is not None:
+            return
+        if free.any():
+            names = [self._inputs.names[i] for i in np.flatnonzero(free)]
+            raise InputError(
+                f"u must be given, as no channel measures the inputs {names}; got {u!r}. "
+                "To have an input estimated freely, give it as NaN"
+            )
+
+
+def _as_flat(value: Any, size: int) -> Any:
+    """Unwrap a do-mpc structure, and the column that a simulator or an MPC returns."""
+    if type(value) is np.ndarray and value.shape == (size, 1):
+        return value[:, 0]
+    return getattr(value, "master", value)

@@ -1,0 +1,343 @@
+"""What `MultirateMHE` does: it sets up, keeps a run in line with the host's state, and steps."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..core import checkpoint
+from ..core.checks import Array
+from ..core.errors import InputError, MrestWarning, SolverError
+from ..core.readings import Innovation, Readings
+from ..core.timeline import Timeline
+from . import persistence
+from .arguments import Names
+from .arrival.history import new_node
+from .assembly import Assembly
+from .host import vectors as host
+from .host.bounds import Bounds
+from .host.functions import has_own_y_fun
+from .host.solving import OwnSolve, solve_before_first_step
+from .problem.covariances import Covariances
+from .problem.packing import NO_READINGS
+from .records import Belief, Node
+from .run import Inputs, Run, Step
+from .settings import MultirateMHESettings
+
+
+class Engine:
+    """All that a `MultirateMHE` has beyond the host's attributes.
+
+    Attributes
+    ----------
+    covariances : Covariances or None
+        None under one of the host's objectives.
+    assembly : Assembly
+        The latest set-up. There is none before `prepare`.
+    held : tuple of int
+        The entries of the state that the user holds.
+    """
+
+    assembly: Assembly
+    settings: MultirateMHESettings
+
+    def __init__(self, mhe: Any, model: Any, p_est_list: Sequence[str]) -> None:
+        self._mhe = mhe
+        self.names = Names(model, p_est_list)
+        self.vectors = host.Vectors(mhe)
+        self.bounds = Bounds(mhe, self.vectors)
+        self.covariances: Covariances | None = None
+        self.held: tuple[int, ...] = ()
+        self._run: Run | None = None
+        self._handed_out = np.zeros(0)  # the last state, to notice a write to x0 or p_est0
+        # The host calls tvp_fun and p_fun once a step, so a step that starts a run reuses these.
+        self._at_start: tuple[Array, Array] | None = None
+        self._own_solve: OwnSolve | None = None  # only while a subclass's solve() is running
+
+    # Set-up
+
+    def prepare(self) -> None:
+        mhe = self._mhe
+        with self.all_or_nothing():
+            mhe.flags.update(prepare_nlp=False, setup=False)
+            self.assembly = Assembly(mhe, self.names, self.covariances, self.vectors, self.bounds)
+            mhe.flags["prepare_nlp"], self._run = True, None
+
+    def create(self) -> None:
+        flags = self._mhe.flags
+        if flags["setup"] or not flags["prepare_nlp"]:
+            raise InputError("prepare_nlp() must be called before each create_nlp()")
+        self.assembly.finish()
+        flags["setup"] = True
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Go back to the last set-up, and its run, if the new one fails."""
+        mhe = self._mhe
+        owners = mhe, mhe.data, self, self.vectors, self.bounds
+        tables = [*map(vars, owners), mhe.flags, mhe.data.data_fields, mhe.data.meta_data]
+        saved = [table.copy() for table in tables]
+        try:
+            yield
+        except BaseException:
+            for table, entries in zip(tables, saved, strict=True):
+                table.clear()
+                table.update(entries)
+            raise
+
+    def ready(self, caller: str) -> Assembly:
+        """Return the finished set-up."""
+        if not self._mhe.flags["setup"]:
+            raise InputError(f"setup() must be called before {caller}")
+        return self.assembly
+
+    # The run
+
+    def current_run(self, caller: str) -> Run:
+        """Return the run, after following the user's changes to settings, state and clock."""
+        assembly, run = self.ready(caller), self._run
+        assembly.follow_settings()
+        if run is None:
+            return self._start(None)
+        filtered = not assembly.window.padded
+        if filtered and self.vectors.state().tobytes() != self._handed_out.tobytes():
+            return self._start("x0 or p_est0 was written to")
+        if self.vectors.time != run.history.timeline.last.time:
+            run.history.move_clock(self.vectors.time)
+        return run
+
+    def set_initial_guess(self) -> None:
+        assembly = self.ready("set_initial_guess")
+        if self._run and not assembly.window.padded:
+            self._start("set_initial_guess() was called")
+        self.vectors.guess_from_initial_values(assembly.parts)
+        self._mhe.flags["set_initial_guess"] = True
+
+    def forget_run(self) -> None:
+        self._run = None
+
+    def _start(self, cause: str | None) -> Run:
+        """Begin a run at the present time and state."""
+        assembly, state = self.assembly, self.vectors.state()
+        window, functions = assembly.window, assembly.functions
+        if not np.isfinite(state).all():
+            raise InputError(f"x0 and p_est0 must be finite, got {state}")
+        calls: tuple[Readings, ...] = (NO_READINGS,)
+        if self._run and not self._run.estimate:  # all that has happened is readings of the start
+            timeline = self._run.history.timeline
+            calls, cause = timeline.last.calls, timeline.state()["cause"]
+        self._at_start = tvp, p_set = functions.parameters()
+        given = assembly.arguments.no_inputs, tvp[0], p_set
+        first = new_node(window, self.vectors.time, 0, given, state[window.stage.n_x :], calls)
+        initial = Belief(state, window.weights.prior(state, p_set))
+        if not window.padded:
+            self.vectors.guess_from_initial_values(assembly.parts)
+        self._run = Run(assembly.machinery, initial, Timeline(first, cause))
+        self._handed_out, functions.loaded_at = state, 0
+        return self._run
+
+    # A step
+
+    def step(self, y: Any, u: Any, R: Any, own_solve: bool) -> Array:
+        """Take a step, through the estimator's `solve()` if that is the user's own."""
+        self._at_start = None
+        run, assembly, data = self.current_run("make_step"), self.assembly, self._mhe.data
+        readings, known = assembly.arguments.readings(y, R, "y0"), assembly.arguments.inputs(u)
+        self._warn_of_no_guess()
+        data_before = vars(data).copy()
+        try:
+            inputs, last_tvp = self._gather(run, readings, known)
+            step, solution, stats = self._work_out(run, inputs, own_solve)
+            time = step.nodes[-1].time
+            if not step.stats["success"] and self.settings.on_failure == "raise":
+                raise SolverError(f"the step to t={time:.12g} failed: {stats['return_status']}")
+            vectors = solution | assembly.results.newest(solution[host.OPT_X])
+            self._record(step, vectors, stats, inputs, last_tvp)
+            run.commit(step, self.settings)
+        except BaseException:
+            vars(data).update(data_before)
+            raise
+        try:
+            self._hand_out(vectors, time, stats)
+        except KeyboardInterrupt:  # too late to undo the step, so finish it
+            self._hand_out(vectors, time, stats)
+            raise
+        if not step.stats["success"]:
+            warnings.warn(
+                f"the step to t={time:.12g} failed ({step.stats['return_status']}), so the "
+                "estimate is the model's prediction; the readings are kept",
+                MrestWarning,
+                stacklevel=3,
+            )
+        return vectors[host.X0].reshape(-1, 1).copy()
+
+    def solve(self) -> None:
+        """Solve the problem that the host's vectors describe, and write the solution to them."""
+        if self._own_solve:
+            step = self._own_solve.solve()
+            self._publish(self.assembly.results.solution(step.estimate), step.stats)
+            return
+        run, vectors = self.current_run("solve"), self.vectors
+        if run.estimate:
+            guess, opt_p = vectors.read(host.OPT_X), vectors.read(host.OPT_P)
+            estimate, stats = run.solve_again(guess, opt_p, vectors.bounds(), self.settings)
+        else:
+            step = solve_before_first_step(run, self.assembly, vectors, self.settings, self.held)
+            estimate, stats = step.estimate, step.stats
+        self._publish(self.assembly.results.solution(estimate), stats)
+
+    def _warn_of_no_guess(self) -> None:
+        flags = self._mhe.flags
+        if not flags["set_initial_guess"] and self.assembly.window.padded:
+            message = "set_initial_guess() was not called, so the estimate starts from zero"
+            warnings.warn(message, MrestWarning, stacklevel=4)
+            flags["set_initial_guess"] = True
+
+    def _gather(self, run: Run, readings: Readings, u: Array) -> tuple[Inputs, Array]:
+        """Return what goes into a step, and the row of `tvp_fun` that only goes into `data`."""
+        assembly, functions = self.assembly, self.assembly.functions
+        recorded = assembly.arguments.as_row(readings)
+        assembly.recorder.append(self._mhe.data, {"_y": recorded})  # first, as a y_fun reads it
+        tvp, p_set = self._at_start or functions.parameters()
+        inputs = Inputs(
+            readings=readings,
+            recorded=recorded,
+            u=u,
+            tvp=tvp[:-1],
+            p_set=p_set,
+            y=functions.readings(run, recorded),
+            state=self.vectors.state(),
+            guess=self.vectors.read(host.OPT_X),
+            bounds=self.vectors.bounds(),
+            held=self.held,
+        )
+        return inputs, tvp[-1]
+
+    def _work_out(
+        self, run: Run, inputs: Inputs, own_solve: bool
+    ) -> tuple[Step, dict[str, Array], dict[str, Any]]:
+        """Return a step, and the host's vectors and the statistics that report it."""
+        if self.covariances is None:  # a schedule shared with a simulator needs the host's clock
+            run.history.timeline.drop_carry()
+        if not own_solve:
+            step = run.work_out(inputs, self.settings)
+            return step, self.assembly.results.solution(step.estimate), step.stats
+        self._own_solve = OwnSolve(run, inputs, self.assembly, self.vectors, self.settings)
+        try:
+            return self._own_solve.call(self._mhe)
+        finally:
+            self._own_solve = None
+
+    def _record(
+        self,
+        step: Step,
+        vectors: dict[str, Array],
+        stats: dict[str, Any],
+        inputs: Inputs,
+        tvp: Array,
+    ) -> None:
+        assembly = self.assembly
+        row = assembly.results.row(vectors, stats, inputs.state, inputs.p_set)
+        row["_time"], row["_tvp"] = self.vectors.time, tvp
+        if assembly.machinery.selector:
+            row["selected"] = np.zeros(len(inputs.state))
+            row["selected"][list(step.estimate.holding.selected)] = 1.0
+        assembly.recorder.append(self._mhe.data, row)
+
+    def _hand_out(self, vectors: dict[str, Array], time: float, stats: dict[str, Any]) -> None:
+        self._publish(vectors, stats)
+        self.vectors.time = time
+        self._handed_out = np.concatenate([vectors[host.X0], vectors[host.P_EST0]])
+
+    def _publish(self, vectors: dict[str, Array], stats: dict[str, Any]) -> None:
+        self.vectors.write(vectors)
+        self._mhe.solver_stats = stats
+        self._mhe.flags["initial_run"] = True
+
+    # The history
+
+    def add_measurement(self, y: Any, t: float | None, R: Any) -> None:
+        run = self.current_run("add_measurement")
+        readings = self.assembly.arguments.readings(y, R, "y")
+        time = self.vectors.time if t is None else t
+        run.history.amend(
+            time, self.settings, lambda node: [*node.calls, readings], withdrawn=False
+        )
+
+    def retract(self, channel: str | int, t: float | None, value: Any) -> None:
+        def without(node: Node) -> list[Readings]:
+            return self.names.channels.retract(node.calls, channel, value, node.time)
+
+        run = self.current_run("retract")
+        time = self.vectors.time if t is None else t
+        run.history.amend(time, self.settings, without, withdrawn=True)
+
+    def covariance(self) -> Array:
+        return self.current_run("P").covariance().copy()
+
+    def selected(self) -> list[str]:
+        names = self.names.state.names
+        if self._run and self._run.estimate:
+            return [names[i] for i in self._run.estimate.holding.selected]
+        return [name for i, name in enumerate(names) if i not in self.held]
+
+    def innovations(self, since: float | None, linearised: bool) -> list[Innovation]:
+        run = self.current_run("innovations")
+        timeline = run.history.timeline
+        wanted = timeline.since(since, self.settings.t_step)
+        if not (run.estimate and wanted):
+            return []
+        count = len(wanted)
+        if linearised:  # the first F reaches back to the record before
+            while count < len(timeline) and not len(timeline[-count - 1].observation.rows):
+                count += 1
+        records = run.posterior.innovations(*run.standing(timeline.tail(count)), linearised)
+        return [record for record in records if record.time >= wanted[0].time]
+
+    def smooth(self) -> tuple[Array, Array, Array]:
+        run = self.current_run("smooth")
+        if not run.estimate:
+            times = np.array([self.vectors.time])
+            return times, self.vectors.state()[None], self.covariance()[None]
+        return run.posterior.smooth(*run.standing(list(run.history.timeline)))
+
+    # Checkpoints
+
+    def save(self, path: checkpoint.FilePath) -> None:
+        run, recent = self.current_run("save_state"), {}
+        vectors = {name: self.vectors.read(name) for name in persistence.VECTORS}
+        if has_own_y_fun(self._mhe):
+            rows = self.settings.n_horizon  # all that it can need of `data`
+            recent = {name: field[-rows:] for name, field in self._mhe.data.export().items()}
+        saved = persistence.Saved(run, vectors, self.held, recent)
+        persistence.save(path, self._configuration(), saved)
+
+    def load(self, path: checkpoint.FilePath) -> None:
+        assembly, data = self.ready("load_state"), self._mhe.data
+        sizes = {name: len(self.vectors.read(name)) for name in persistence.VECTORS}
+        run, vectors, held, recent = persistence.load(
+            path, self._configuration(), assembly.machinery, sizes
+        )
+        solution = assembly.results.solution(run.estimate) if run.estimate else {}
+        self._hand_out(solution | vectors, run.history.timeline.last.time, {})
+        for name in recent.keys() & data.data_fields.keys():
+            setattr(data, name, np.array(recent[name], float))
+        self._run, self.held, self._mhe.flags["set_initial_guess"] = run, held, True
+        assembly.functions.loaded_at = run.history.timeline.last.step
+
+    def _configuration(self) -> dict[str, Any]:
+        names, assembly = self.names, self.assembly
+        return persistence.configuration(
+            {
+                "states": names.state.names,
+                "channels": names.channels.names,
+                "inputs": names.inputs.names,
+            },
+            self.settings,
+            assembly.machinery,
+            assembly.parts.scaling,
+        )

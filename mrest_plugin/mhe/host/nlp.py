@@ -1,0 +1,161 @@
+"""The optimisation problem as the user sees it: `nlp_obj`, `nlp_cons` and the solver `S`."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...core.checks import Array
+from ...core.errors import InputError
+from ..problem.window import Window
+from .mirror import flatten
+from .structures import HostParts
+
+
+class HostProblem:
+    """The cost and constraints, which the user may extend until they are collected.
+
+    Our problem has more variables and parameters than the host's. With the host's objective and
+    arrival cost they are copies or constants, so it can be restated in `opt_x` and `opt_p` alone.
+
+    Attributes
+    ----------
+    cost, blocks
+        `nlp_obj`, and the list `nlp_cons` with the host's blocks of rows.
+    """
+
+    def __init__(self, parts: HostParts, window: Window) -> None:
+        self._parts, self._window = parts, window
+        self._edges = self._block_edges()
+        self._offered = ca.vertsplit(window.problem.host_rows, self._edges)
+        self.cost, self.blocks = window.problem.cost, list(self._offered)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> HostProblem:
+        twin = copy.copy(self)
+        twin.blocks = list(self.blocks)
+        return twin
+
+    def block_bounds(self) -> list[list[Array]]:
+        """Return the lists `nlp_cons_lb` and `nlp_cons_ub`."""
+        sides = self._window.problem.host_row_bounds()
+        return [np.split(side, self._edges[1:-1]) for side in sides]
+
+    def collect(self, lower: list[Any], upper: list[Any]) -> tuple[Any, Array, Array]:
+        """Return the rows and their bounds, as the user left them."""
+        rows = ca.vertcat(*self.blocks)
+        bounds = flatten(ca.vertcat(*lower)), flatten(ca.vertcat(*upper))
+        if any(len(side) != rows.numel() for side in bounds):
+            raise InputError(
+                f"nlp_cons_lb and nlp_cons_ub must each bound the {rows.numel()} rows of nlp_cons, "
+                f"got {len(bounds[0])} and {len(bounds[1])} entries"
+            )
+        if rows.numel() < self._edges[-1] or self._blocks_have_moved():
+            raise InputError(
+                "nlp_cons must keep the model's rows in their places, got some removed or moved; "
+                "append new rows, and relax a row through nlp_cons_lb and nlp_cons_ub"
+            )
+        return rows, *bounds
+
+    def restated(self) -> tuple[Any, Any]:
+        """Return the finished cost and constraints in terms of `opt_x` and `opt_p`."""
+        if self._window.problem.factored_prior:
+            raise InputError(
+                "after setup(), nlp_obj and nlp_cons, which DoMPCDifferentiator reads, need one of "
+                "the host's objectives and the 'fixed' arrival cost. Here the prior changes at "
+                "every step, and opt_p has no place for it; mhe.nlp is the whole problem"
+            )
+        return self._restated
+
+    @cached_property
+    def aux_function(self) -> ca.Function:
+        """The host's `opt_aux_expression_fun`."""
+        aux = self._window.problem.aux(*self._our_vectors())
+        return ca.Function("opt_aux_expression_fun", [self._parts.opt_x, self._parts.opt_p], [aux])
+
+    @cached_property
+    def _restated(self) -> tuple[Any, Any]:
+        problem = self._window.problem
+        cost, rows = problem.programme.function(*self._our_vectors())
+        return cost, rows[: problem.n_host_rows]
+
+    def _our_vectors(self) -> tuple[Any, Any]:
+        """Return our variables and parameters for a full window of ordinary readings."""
+        problem, opt_x, opt_p = self._window.problem, self._parts.opt_x, self._parts.opt_p
+        variables, parameters = problem.variables, problem.parameters
+        # Each entry is picked from [the host's vector; 0; 1].
+        x = np.minimum(np.arange(problem.n_variables), problem.n_host)
+        x[variables["p"]] = variables["p_est"]
+        if len(variables["slack"]) > len(variables["eps"]):
+            x[variables["slack"]] = variables["eps"]
+        zero, one = problem.n_host_parameters, problem.n_host_parameters + 1
+        p = np.minimum(np.arange(problem.n_parameters), zero)
+        p[parameters["stage_p_set"]] = parameters["p_set"]
+        p[parameters["read"]] = p[parameters["length"]] = one
+        p[parameters["T"]] = np.where(np.equal(*self._window.weights.pattern), one, zero)
+        return ca.vertcat(opt_x, 0, 1)[x.tolist()], ca.vertcat(opt_p, 0, 1)[p.tolist()]
+
+    def _block_edges(self) -> list[int]:
+        """Return where the host's blocks start and end.
+
+        A stage has its inner equations, its link to the next, its readings, and then `set_nl_cons`
+        for each place where that is checked.
+        """
+        stage, problem = self._window.stage, self._window.problem
+        sizes = [len(stage.equation_scaling), stage.n_x, stage.n_y]
+        n_limits = len(self._parts.nl_cons_upper)
+        rest = problem.host_rows.numel() // problem.stages - sum(sizes)
+        sizes += [n_limits] * (rest // n_limits if n_limits else 2)
+        return [0, *np.cumsum(sizes * problem.stages).tolist()]
+
+    def _blocks_have_moved(self) -> bool:
+        starts = dict(zip(map(id, self._offered), self._edges, strict=False))
+        start = 0
+        for block in self.blocks:
+            size = ca.vertcat(block).numel()
+            if size and starts.pop(id(block), start) != start:
+                return True
+            start += size
+        return False
+
+
+class SolverView(ca.Function):
+    """IPOPT, whose `stats()` are those of the last step, whichever solver took it."""
+
+    def __init__(self, solver: ca.Function, mhe: Any) -> None:
+        super().__init__(solver)
+        self.solver, self._mhe = solver, mhe
+        self._called_at: Any = self  # the estimator's statistics when the user last called this
+
+    @classmethod
+    def of(cls, solver: Any, mhe: Any) -> Any:
+        """Return a view of a CasADi solver, and any other callable as it is."""
+        return cls(solver, mhe) if isinstance(solver, ca.Function) else solver
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        self._called_at = getattr(self._mhe, "solver_stats", None)
+        return self.solver(*arguments, **named)
+
+    def stats(self, *arguments: Any) -> dict[str, Any]:
+        latest = getattr(self._mhe, "solver_stats", None)
+        if latest is None or latest is self._called_at:
+            return self.solver.stats(*arguments)
+        return dict(latest)
+
+
+def check_solver(solver: Any, nlp: dict[str, Any]) -> Any:
+    """Return a solver that the user has assigned to `S`, unless it is for another problem."""
+    if isinstance(solver, SolverView):
+        return solver.solver
+    if isinstance(solver, ca.Function):
+        sizes = [solver.nnz_in(name) for name in ("x0", "p", "lbg")]
+        expected = [nlp[name].numel() for name in "xpg"]
+        if sizes != expected:
+            raise InputError(
+                f"S must be a solver for mhe.nlp, with {expected} variables, parameters and "
+                f"constraints; got one with {sizes}"
+            )
+    return solver
