@@ -4,17 +4,42 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..core.checks import Array
-from .programme import Programme, Solution
+from .budget import Budget
+from .programme import Programme, Solution, failure
 
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0, "show_eval_warnings": False}
+
+_should_stop: ContextVar[Callable[[], bool]] = ContextVar("should_stop", default=lambda: False)
+
+
+class _Watch(ca.Callback):
+    """Lets the solve that is running in this thread stop IPOPT after any iteration."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)  # it needs no values, so one serves for all solvers
+
+    def eval(self, arguments: Any) -> list[bool]:
+        return [_should_stop.get()()]
+
+
+_watch = cache(_Watch)
 
 
 def make_solver(
@@ -24,7 +49,7 @@ def make_solver(
     problem = library or _named(programme.function)
     options = {"calc_lam_p": False} | options  # not used, and noisy after a failure
     if not integer.any():
-        return ca.nlpsol("S", "ipopt", problem, options)
+        return ca.nlpsol("S", "ipopt", problem, {"iteration_callback": _watch()} | options)
     return ca.nlpsol("S", "bonmin", problem, options | {"discrete": integer.tolist()})
 
 
@@ -35,14 +60,37 @@ def _named(function: ca.Function) -> dict[str, Any]:
 
 
 def solve(
-    solver: ca.Function, programme: Programme, start: Solution, p: Array, lower: Array, upper: Array
+    solver: ca.Function,
+    programme: Programme,
+    start: Solution,
+    p: Array,
+    bounds: Array,
+    budget: Budget,
+    patient: bool,
 ) -> tuple[Solution, dict[str, Any]]:
-    """Return where `solver` ended, and its statistics."""
-    count = len(programme.quantity)
-    idle = np.concatenate([start.values[:count], np.full(len(lower) - count, np.inf)])
-    upper = np.where(programme.used, upper, idle)
-    idle[count:] = -np.inf
-    lower = np.where(programme.used, lower, idle)
+    """Return where `solver` ended, and its statistics. If `patient`, only time can cut it short."""
+    before, stopped = budget.work, None
+
+    def should_stop() -> bool:
+        nonlocal stopped
+        budget.work += 1
+        stopped = budget.exceeded(None if patient else before)
+        return stopped is not None
+
+    token = _should_stop.set(should_stop)
+    try:
+        bounds = programme.without_unused(bounds, start.values)
+        solution, stats = _run(solver, len(programme.quantity), start, p, *bounds)
+    finally:
+        _should_stop.reset(token)
+    # A solver or a callback of the user's own does not count its iterations as it goes.
+    budget.work = max(budget.work, before + stats["iter_count"])
+    return solution, stats | ({"return_status": stopped} if stopped else {})
+
+
+def _run(
+    solver: ca.Function, count: int, start: Solution, p: Array, lower: Array, upper: Array
+) -> tuple[Solution, dict[str, Any]]:
     try:
         with _interruptible():
             result = solver(
@@ -56,16 +104,17 @@ def solve(
                 ubg=upper[count:],
             )
     except RuntimeError as error:  # crossed bounds, or a failure under error_on_fail
-        return start, {"success": False, "return_status": str(error).splitlines()[-1]}
+        return start, failure(str(error).splitlines()[-1])
+    stats = {"iter_count": 0} | solver.stats() | {"cost": float(result["f"])}
     values = np.array(result["x"].nonzeros() + result["g"].nonzeros())
     multipliers = np.array(result["lam_x"].nonzeros() + result["lam_g"].nonzeros())
     if not np.isfinite(values[:count]).all():
-        return start, solver.stats() | {"success": False}
+        return start, stats | {"success": False, "cost": np.inf}
     values, multipliers = np.nan_to_num([values, multipliers])  # Bonmin leaves some out
     values = np.clip(values, lower, upper)
     # An interior-point method never lands on a bound: there the multiplier outweighs the gap.
     side = (multipliers > upper - values) * 1.0 - (-multipliers > values - lower)
-    return Solution(values, multipliers, side * (lower < upper)), solver.stats()
+    return Solution(values, multipliers, side * (lower < upper)), stats
 
 
 @contextmanager

@@ -3,23 +3,40 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ..core.checks import Array
+from .derivatives import Derivatives
 
 
-@dataclass(frozen=True, eq=False)
-class Programme:
-    """Minimise f(x, p) with bounds on the vector [x; g(x, p)].
+class Term(NamedTuple):
+    """A function (x, p) -> (f, g) that occurs in a programme, with a row for each occurrence.
 
     Attributes
     ----------
-    function : casadi.Function
-        (x, p) -> (f, g).
+    unknowns : ndarray of int
+        Where its x and then its g lie in the programme's [x; g], in ascending order.
+    parameters : ndarray of int
+        Where its p lies in the programme's.
+    """
+
+    derivatives: Derivatives
+    unknowns: Array
+    parameters: Array
+
+
+class Programme:
+    """Minimise f(x, p) with bounds on the vector [x; g(x, p)].
+
+    It is given as a function (x, p) -> (f, g), or as terms whose costs add up.
+
+    Attributes
+    ----------
+    terms : list of Term
     used : ndarray of bool
         The entries of [x; g] that matter. The rest are variables that appear nowhere and rows that
         repeat another, which the host's layout holds and which would make Newton's matrix singular.
@@ -27,12 +44,52 @@ class Programme:
         For each entry of x, which of the model's quantities it is a value of; -1 for noise.
     """
 
-    function: ca.Function
-    used: Array
-    quantity: Array
+    def __init__(self, function: ca.Function | list[Term], used: Array, quantity: Array) -> None:
+        self.used, self.quantity = used, quantity
+        if isinstance(function, list):
+            self.terms = function
+        else:
+            self.function = function
+            places = np.arange(len(used))[None], np.arange(function.nnz_in(1))[None]
+            self.terms = [Term(Derivatives(function), *places)]
+        unused = np.flatnonzero(~used)
+        self._unused = unused[unused < len(quantity)], unused[unused >= len(quantity)]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Programme:
         return self
+
+    @cached_property
+    def function(self) -> ca.Function:
+        """(x, p) -> (f, g)."""
+        x = ca.MX.sym("x", len(self.quantity))
+        p = ca.MX.sym("p", sum(term.parameters.size for term in self.terms))
+        cost, rows, places = 0, [], []
+        for derivatives, unknowns, parameters in self.terms:
+            own, own_rows = np.hsplit(unknowns, [derivatives.function.nnz_in(0)])
+            f, g = derivatives.function.map(len(unknowns))(
+                *(
+                    ca.reshape(whole[picked.ravel().tolist(), 0], *picked.T.shape)
+                    for whole, picked in ((x, own), (p, parameters))
+                )
+            )
+            cost += ca.sum2(f)
+            rows.append(ca.vec(g))
+            places.append(own_rows.ravel())
+        g = ca.vertcat(*rows)[np.argsort(np.concatenate(places)).tolist(), 0]
+        return ca.Function("nlp", [x, p], [cost, g])
+
+    def without_unused(self, bounds: Array, values: Array) -> Array:
+        """Return `bounds` with the unused variables held at `values`, and the unused rows free."""
+        (variables, rows), bounds = self._unused, np.array(bounds)
+        if len(variables):
+            bounds[0][variables] = bounds[1][variables] = values[variables]
+        if len(rows):
+            bounds[0][rows], bounds[1][rows] = -np.inf, np.inf
+        return bounds
+
+
+class Declined(Exception):
+    """The fast path cannot solve this problem. The message says why."""
 
 
 class Solution(NamedTuple):
@@ -44,6 +101,17 @@ class Solution(NamedTuple):
     values: Array
     multipliers: Array
     side: Array
+
+
+def failure(status: str) -> dict[str, Any]:
+    """Return the statistics of a solve that got nowhere."""
+    return {
+        "success": False,
+        "return_status": status,
+        "unified_return_status": "SOLVER_RET_UNKNOWN",
+        "iter_count": 0,
+        "cost": np.inf,
+    }
 
 
 class Call:

@@ -17,9 +17,9 @@ import numpy as np
 from ..core.checks import Array
 from ..core.errors import SolverError
 from . import ipopt
-from .active_set import Declined
-from .newton import NewtonSolver
-from .programme import Programme, Solution
+from .budget import Budget
+from .fast import FastPath
+from .programme import Programme, Solution, failure
 
 
 class Solvers:
@@ -30,13 +30,13 @@ class Solvers:
         self._integer = np.zeros(len(programme.quantity), bool)
         self._integer[: len(integer)] = integer
         self._mixed = bool(integer.any())
-        self._fast: NewtonSolver | None = None
+        self._fast: FastPath | None = None
         self._ipopt: ca.Function | None = None
 
     def prepare(self, choice: str) -> None:
         """Build what `choice` runs first, and IPOPT too if it has options that may be wrong."""
         if choice == "auto" and not self._mixed:
-            self._fast = self._fast or NewtonSolver(self._programme)
+            self._fast = self._fast or FastPath(self._programme)
         if self._fast is None or self._options.keys() - ipopt.QUIET.keys():
             self._ipopt = ipopt.make_solver(self._programme, self._options, self._integer)
 
@@ -51,46 +51,48 @@ class Solvers:
         self._ipopt = solver
 
     def solve(
-        self, choice: str, start: Solution, parameters: Array, bounds: Array, stated_once: Array
+        self,
+        choice: str,
+        start: Solution,
+        parameters: Array,
+        bounds: Array,
+        stated_once: Array,
+        budget: Budget | None = None,
     ) -> tuple[Solution, dict[str, Any]]:
         """Return where the solvers ended and their statistics, which say if that is a solution.
 
-        IPOPT takes all `bounds`, which keep its iterates where the model is defined. The fast path
-        takes the equivalent `stated_once`.
+        `choice` is "fast", "ipopt", or "auto" for one after the other. IPOPT takes all `bounds`,
+        which keep its iterates where the model is defined. The fast path takes the equivalent
+        `stated_once`. The "cost" among the statistics is infinite if `start` itself comes back.
         """
-        began, declined = perf_counter(), None
+        began, budget = perf_counter(), budget or Budget(patient=True)
         parameters = np.where(parameters == parameters, parameters, 0.0)
-        if choice == "auto" and self._mixed:
-            declined = "the model has integer inputs"
-        elif choice == "auto":
-            self._fast = fast = self._fast or NewtonSolver(self._programme)
-            try:
-                solution = fast.solve(start, parameters, stated_once[0], stated_once[1])
-            except Declined as reason:
-                declined = str(reason)
-            else:
-                if stated_once is not bounds:
-                    np.minimum(
-                        np.maximum(solution.values, bounds[0]), bounds[1], out=solution.values
-                    )
-                return solution, {
-                    "solver": "fast",
-                    "success": True,
-                    "return_status": "Solve_Succeeded",
-                    "iter_count": fast.iterations,
-                    "t_wall_total": perf_counter() - began,
-                }
-        solution, stats = ipopt.solve(self.ipopt, self._programme, start, parameters, *bounds)
-        return solution, stats | {
-            "solver": "bonmin" if self._mixed else "ipopt",
-            "fast_path_declined": declined,
-            "t_wall_total": perf_counter() - began,
-        }
+        solution, stats = start, failure("the model has integer inputs") | {"solver": "fast"}
+        if choice != "ipopt" and not self._mixed:
+            self._fast = self._fast or FastPath(self._programme)
+            solution, stats = self._fast.solve(start, parameters, bounds, stated_once, budget)
+        out_of_budget = not stats["success"] and budget.expired
+        if out_of_budget:
+            stats["return_status"] = budget.exceeded(budget.work)
+        elif not stats["success"] and choice != "fast":
+            limited = "ipopt.max_iter" in self._options or "max_iter" in self._options.get(
+                "ipopt", ()
+            )
+            patient, fast = budget.patient or limited, stats
+            solution, stats = ipopt.solve(
+                self.ipopt, self._programme, start, parameters, bounds, budget, patient
+            )
+            stats["solver"] = "bonmin" if self._mixed else "ipopt"
+            stats["fast_path_declined"] = fast["return_status"] if choice == "auto" else None
+            stats["iter_count"] += fast["iter_count"]
+        stats["t_wall_total"] = perf_counter() - began
+        return solution, stats
 
     def compile(self, overwrite: bool, source: Path, library: Path, command: str | None) -> None:
         """Have both solvers evaluate the problem through a shared library made from C code."""
         solver = ipopt.make_solver(self._programme, self._options, self._integer)
-        fast = self._fast = NewtonSolver(self._programme)
+        programme, (term,) = self._programme, self._programme.terms
+        fast = term.derivatives.residual, term.derivatives.gauss_newton.function
         # A library for another problem would be loaded without complaint, so it carries a mark.
         mark = (
             "problem_" + hashlib.sha256(self._programme.function.serialize().encode()).hexdigest()
@@ -99,7 +101,7 @@ class Solvers:
             generator = ca.CodeGenerator("nlp")
             marker = ca.Function(mark, [ca.SX.sym("x")], [ca.SX(1)])
             needed = [solver.get_function(name) for name in solver.get_function()]
-            for function in (marker, solver.oracle(), *needed, *fast.conditions.functions()):
+            for function in (marker, solver.oracle(), *needed, *fast):
                 generator.add(function)
             source.write_text(generator.dump())
             default = shlex.join(
@@ -115,4 +117,5 @@ class Solvers:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             loaded = str(shutil.copy(library, Path(folder, "nlp" + library.suffix)))
             self._ipopt = ipopt.make_solver(self._programme, self._options, self._integer, loaded)
-            fast.conditions.load(loaded)
+            term = term._replace(derivatives=term.derivatives.compiled(loaded))
+        self._fast = FastPath(Programme([term], programme.used, programme.quantity))
