@@ -37,7 +37,8 @@ def members(cls):
             for name in (*vars(owner), *vars(owner).get("__dataclass_fields__", ())):
                 if not name.startswith("_") or name == "__init__":
                     member = getattr(cls, name, None)
-                    found[name] = parameters(member) if inspect.isroutine(member) else None
+                    is_method = inspect.isfunction(member) or inspect.ismethod(member)
+                    found[name] = parameters(member) if is_method else None
     return found
 
 
