@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri, ndtri, stdtrit
 
 from ..core.checks import Array, as_array
 from ..core.errors import InputError
@@ -70,9 +70,10 @@ def error_consistency(errors: Any, covariances: Any, confidence: float = 0.99) -
     # Steps are correlated and runs are not.
     runs, n = scores.mean(axis=1), np.shape(errors)[-1]
     mean, error, median = runs.mean(), runs.std(ddof=1) / np.sqrt(len(runs)), np.median(runs)
+    tail = tail_probability(confidence)
     # Capped at the widest spread of a consistent estimator, so a wild run cannot excuse itself.
-    spread = min(error, np.sqrt(2 / n / len(runs)))
-    reach = -ndtri(tail_probability(confidence)) * spread + MARGIN
+    widest = -ndtri(tail) * np.sqrt(2 / n / len(runs))
+    reach = max(min(-stdtrit(len(runs) - 1, tail) * error, widest), MARGIN)
     verdict = "overconfident" if mean > 1 else "underconfident"
     return ErrorConsistency(
         float(mean),

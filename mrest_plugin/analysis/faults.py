@@ -14,6 +14,8 @@ from scipy.special import chdtri
 from ..core.checks import Array, as_count, as_number
 from ..core.errors import InputError
 from ..core.readings import Innovation
+from ..running.drivers import driver_for
+from ..running.drivers.protocol import Driver
 from .cusum import cusum_limit, mean_run_length
 from .isolation import Diagnosis, Evidence, diagnose
 
@@ -152,12 +154,13 @@ class FaultDetector:
             The report on the newest record.
         """
         start = None if since is None else as_number("since", since)
-        from_estimator = hasattr(source, "innovations")
+        from_estimator = not isinstance(source, Innovation) and not np.iterable(source)
         if from_estimator:
+            driver = _driver_of(source)
             if start is not None:  # a reading may belong to a step before its sample time
-                start -= _ALMOST_ONE * (getattr(source, "dt", None) or source.settings.t_step)
-            unseen = self._unseen_from(source) if since is None else start
-            source = source.innovations(unseen, linearised=True)
+                start -= _ALMOST_ONE * driver.dt
+            unseen = self._unseen_from(driver) if start is None else start
+            source = driver.innovations(unseen, linearised=True)
         records = [r for r in _as_records(source) if r.time > self._closed_until]
         fresh = [Evidence.of(record, self._channels) for record in records]
         first = records[0].time if records else math.inf
@@ -167,10 +170,9 @@ class FaultDetector:
             return self._kept[-1].report
         return FaultReport(math.nan, 0.0, 0, dict.fromkeys(self._channels, 0.0))
 
-    def _unseen_from(self, estimator: Any) -> float | None:
+    def _unseen_from(self, driver: Driver) -> float | None:
         newest = self._kept[-1].report.time if self._kept else self._closed_until
-        latest_update = getattr(estimator, "innovation", None)
-        start = newest if latest_update is None else min(newest, latest_update.time)
+        start = min(newest, driver.last_sample_time())
         return start if math.isfinite(start) else None
 
     def _replace(self, first: float, last: float, fresh: list[Evidence]) -> None:
@@ -238,9 +240,17 @@ def _as_chance(name: str, value: Any, highest: float) -> float:
     return chance
 
 
+def _driver_of(source: Any) -> Driver:
+    try:
+        return driver_for(source)
+    except InputError as error:
+        raise InputError(
+            f"source must be an estimator or its innovation records, got {source!r:.80}: {error}"
+        ) from None
+
+
 def _as_records(source: Any) -> list[Innovation]:
-    single = isinstance(source, Innovation) or not np.iterable(source)
-    records = [source] if single else list(source)
+    records = [source] if isinstance(source, Innovation) else list(source)
     for i, record in enumerate(records):
         if not isinstance(record, Innovation):
             raise InputError(

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.checks import Array, as_covariance, check_names
+from ..core.checks import Array, check_names
 from ..core.errors import InputError, MrestWarning
 from ..core.readings import Innovation
-from ..running.drivers import HorizonDriver, driver_for
-from ..running.plan import Inputs, make_plan
+from ..running.drivers import driver_for
+from ..running.drivers.protocol import Driver, Noise
+from ..running.inputs import Inputs
+from ..running.plan import Plan, make_plan
 from ..running.residuals import innovation_table
 from ..running.stepping import batches_by_step, match_readings, run
 from .likelihood import Maximum, Residuals, maximise, whiten
@@ -42,6 +43,8 @@ class TunedNoise:
     converged : bool
     outliers : DataFrame
         The readings that the filter's gate refuses, which were left out.
+    variance_scales : dict
+        By channel, the factor on the variances that readings bring with them in a log.
     """
 
     scales: pd.DataFrame
@@ -51,10 +54,11 @@ class TunedNoise:
     initial_log_likelihood: float
     converged: bool
     outliers: pd.DataFrame
+    variance_scales: Mapping[str, float] = field(default_factory=dict)
 
     def apply(self, estimator: Any) -> None:
-        """Give a filter like the tuned one these `Q` and `R`."""
-        _set_noise(estimator, self.Q, self.R)
+        """Give a filter like the tuned one these `Q`, `R` and `variance_scales`."""
+        driver_for(estimator).set_noise(self.Q, self.R, self.variance_scales)
 
     def __repr__(self) -> str:
         change = f"log-likelihood {self.initial_log_likelihood:.1f} -> {self.log_likelihood:.1f}"
@@ -68,6 +72,7 @@ def tune_noise(
     states: Sequence[str | int] | None = None,
     channels: Sequence[str] | None = None,
     inputs: Inputs = None,
+    mean_inputs: bool | Sequence[str] | None = None,
     start: Any = None,
     time_unit: Any = None,
     predict_args: Callable[[float], Mapping[str, Any]] | None = None,
@@ -90,7 +95,7 @@ def tune_noise(
     states, channels : list, optional
         Which to tune, by name or position. By default each state that has process noise, and each
         channel that has noise and readings.
-    inputs, start, time_unit, predict_args
+    inputs, mean_inputs, start, time_unit, predict_args
         As in `replay`. `start` may be a list, with an entry for each log.
 
     Returns
@@ -100,21 +105,22 @@ def tune_noise(
     logs = list(log) if isinstance(log, list | tuple) else [log]
     if not logs:
         raise InputError("log must be a DataFrame or a list of them, got an empty list")
-    options = {"inputs": inputs, "time_unit": time_unit}
-    each = _one_each("estimator", estimator, len(logs)), logs, _one_each("start", start, len(logs))
-    runs = [
-        _Run(kf, one, predict_args, start=at, **options) for kf, one, at in zip(*each, strict=True)
-    ]
-    noise = _Noise(runs, states, channels)
+    drivers = [driver_for(kf, predict_args) for kf in _one_each("estimator", estimator, len(logs))]
+    given, runs = drivers[0].noise(), []
+    options = {"inputs": inputs, "mean_inputs": mean_inputs, "time_unit": time_unit}
+    for driver, one, at in zip(drivers, logs, _one_each("start", start, len(logs)), strict=True):
+        runs.append(_Run(driver, make_plan(driver, _without_delays(one), start=at, **options)))
+    scaled = _ScaledNoise(given, runs, states, channels)
 
     def residuals(parameters: Array) -> Residuals:
-        return whiten([record for one in runs for record in one.innovations(noise, parameters)])
+        noise = scaled.at(parameters)
+        return whiten([record for one in runs for record in one.innovations(noise)])
 
-    guess = np.zeros(len(noise.labels))
+    guess = np.zeros(len(scaled.labels))
     try:
         best = maximise(residuals, guess)
         for _ in range(_GATE_ROUNDS):
-            if not sum(one.apply_gate(noise, best.parameters) for one in runs):
+            if not sum(one.apply_gate(scaled.at(best.parameters)) for one in runs):
                 break
             best = maximise(residuals, best.parameters)
         initial = residuals(guess).log_likelihood()
@@ -126,9 +132,16 @@ def tune_noise(
     outliers = pd.concat(
         [rows for rows in left_out if len(rows)] or left_out[:1], ignore_index=True
     )
-    Q, R = noise.matrices(best.parameters)
+    tuned = scaled.at(best.parameters)
     return TunedNoise(
-        noise.table(best), Q, R, best.log_likelihood, initial, best.converged, outliers
+        scaled.table(best),
+        tuned.Q,
+        tuned.R,
+        best.log_likelihood,
+        initial,
+        best.converged,
+        outliers,
+        tuned.variance_scales,
     )
 
 
@@ -140,57 +153,31 @@ def _one_each(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def _process_noise_name(kf: Any) -> str:
-    return "Q" if getattr(kf, "Qc", None) is None else "Qc"
-
-
-def _set_noise(kf: Any, Q: Array, R: Array) -> None:
-    if hasattr(kf, "add_measurement"):
-        raise InputError("an MHE takes its noise through set_covariances, before setup()")
-    setattr(kf, _process_noise_name(kf), Q.copy())
-    kf.R = R.copy()
+def _without_delays(log: Any) -> Any:
+    return log.drop(columns="arrival", errors="ignore") if isinstance(log, pd.DataFrame) else log
 
 
 class _Run:
     """One filter and one log."""
 
-    def __init__(self, estimator: Any, log: Any, predict_args: Any, **options: Any) -> None:
-        self.driver, self._predict_args = driver_for(estimator, predict_args), predict_args
-        if isinstance(self.driver, HorizonDriver):
-            raise InputError(
-                "estimator must be a filter, got an MHE; tune "
-                "MultirateExtendedKalmanFilter.from_model(...) of the same model"
-            )
-        if isinstance(log, pd.DataFrame):
-            log = log.drop(columns="arrival", errors="ignore")
-        self._plan = make_plan(self.driver, log, **options)
-        self.readings = self._kept = self._plan.readings
+    def __init__(self, driver: Driver, plan: Plan) -> None:
+        self.driver, self._plan = driver, plan
+        self.readings = self._kept = plan.readings
         self._batches = batches_by_step(self._kept)
 
-    def innovations(
-        self, noise: _Noise, parameters: Array, gated: bool = False
-    ) -> list[Innovation]:
-        kf = copy.deepcopy(self.driver.estimator)
-        _set_noise(kf, *noise.matrices(parameters))
-        kf.max_delay, kf.gate = np.inf, kf.gate if gated else None
+    def innovations(self, noise: Noise, *, gated: bool = False) -> list[Innovation]:
+        """Run a copy of the filter over the kept readings, or over all of them with its gate."""
+        trial = self.driver.trial(gated=gated)
+        trial.set_noise(noise.Q, noise.R, noise.variance_scales)
         batches = batches_by_step(self.readings) if gated else self._batches
-        if self.readings["variance"].notna().any():
-            factors = noise.channel_factors(parameters)
-            batches = {
-                step: [
-                    b._replace(R=b.R and {n: v * factors.get(n, 1) for n, v in b.R.items()})
-                    for b in calls
-                ]
-                for step, calls in batches.items()
-            }
-        deque(run(driver_for(kf, self._predict_args), self._plan, batches), maxlen=0)
-        return kf.innovations(self.driver.t0)
+        deque(run(trial, self._plan, batches), maxlen=0)
+        return trial.innovations(trial.t0)
 
-    def apply_gate(self, noise: _Noise, parameters: Array) -> bool:
+    def apply_gate(self, noise: Noise) -> bool:
         """Keep the readings that the gate passes. Return whether they are others than before."""
-        if self.driver.estimator.gate is None:
+        if not self.driver.gated:
             return False
-        table = innovation_table(self.innovations(noise, parameters, gated=True))
+        table = innovation_table(self.innovations(noise, gated=True))
         refused = match_readings(self.driver, table, self.readings)[table["rejected"]]
         before, self._kept = self._kept, self.readings.drop(index=refused, errors="ignore")
         self._batches = batches_by_step(self._kept)
@@ -200,64 +187,52 @@ class _Run:
         return self.readings.drop(index=self._kept.index)[["time", "channel", "value"]]
 
 
-class _Noise:
-    """Q and R as functions of the logarithms of the chosen scales."""
+class _ScaledNoise:
+    """The noise as a function of the logarithms of the chosen scales, which `labels` names."""
 
-    def __init__(self, runs: list[_Run], states: Any, channels: Any) -> None:
-        driver = runs[0].driver
-        kf, readings = driver.estimator, pd.concat([one.readings for one in runs])
+    def __init__(self, given: Noise, runs: list[_Run], states: Any, channels: Any) -> None:
+        readings = pd.concat([one.readings for one in runs])
         if readings.empty:
             raise InputError("the logs have no reading that the filter can use; check start=")
-        self._given = {
-            "Q": _matrix(kf, _process_noise_name(kf), kf.dim_x),
-            "R": _matrix(kf, "R", len(kf.channels)),
-        }
-        state_names = driver.state_names
-        if len(self._given["Q"]) != len(state_names):  # a lifted filter's may cover a whole frame
-            state_names = tuple(f"w[{i}]" for i in range(len(self._given["Q"])))
-        sensors = driver.channels
-        if len(self._given["R"]) != len(sensors):
-            sensors = tuple(sensors[i] for i in kf.lifted.entry_outputs)
-        self._names = {"Q": np.array(state_names), "R": np.array(sensors)}
-        read, own = set(readings["channel"]), set(readings["channel"][readings["variance"] > 0])
-        tunable = {
-            "Q": [
-                name for name, q in zip(state_names, self._given["Q"].diagonal(), strict=True) if q
-            ],
-            "R": [
-                name
-                for name, r in zip(sensors, self._given["R"].diagonal(), strict=True)
-                if (r and name in read) or name in own
-            ],
-        }
-        self.labels = [
-            (matrix, name)
-            for matrix, kind, chosen, known in (
-                ("Q", "state", states, state_names),
-                ("R", "channel", channels, driver.channels),
-            )
-            for name in _choose(kind, chosen, known, tunable[matrix])
+        self._given = given
+        self._with_own_variance = set(readings["channel"][readings["variance"] > 0])
+        read = set(readings["channel"])
+        noisy_states = [s for s, q in zip(given.sources, given.Q.diagonal(), strict=True) if q]
+        noisy_channels = [
+            name
+            for name, r in zip(given.sensors, given.R.diagonal(), strict=True)
+            if (r and name in read) or name in self._with_own_variance
         ]
+        states = _choose("state", states, given.sources, noisy_states)
+        channels = _choose("channel", channels, runs[0].driver.channels, noisy_channels)
+        self.labels = [("Q", name) for name in states] + [("R", name) for name in channels]
         if not self.labels:
             raise InputError("there is nothing to tune: no chosen state or channel has noise")
 
-    def matrices(self, parameters: Array) -> tuple[Array, Array]:
-        roots = {matrix: np.ones(len(names)) for matrix, names in self._names.items()}
-        for (matrix, name), parameter in zip(self.labels, parameters, strict=True):
-            roots[matrix][self._names[matrix] == name] = np.exp(parameter / 2)
-        Q, R = (self._given[matrix] * np.outer(root, root) for matrix, root in roots.items())
-        return Q, R
+    def at(self, parameters: Array) -> Noise:
+        given = self._given
+        scales = dict(zip(self.labels, np.exp(parameters).tolist(), strict=True))
+        q = np.sqrt([scales.get(("Q", name), 1.0) for name in given.sources])
+        r = np.sqrt([scales.get(("R", name), 1.0) for name in given.sensors])
+        own = dict(given.variance_scales)
+        for name in sorted(self._with_own_variance):
+            own[name] = own.get(name, 1.0) * scales.get(("R", name), 1.0)
+        return given._replace(
+            Q=given.Q * np.outer(q, q), R=given.R * np.outer(r, r), variance_scales=own
+        )
 
-    def channel_factors(self, parameters: Array) -> dict[str, float]:
-        pairs = zip(self.labels, np.exp(parameters).tolist(), strict=True)
-        return {name: factor for (matrix, name), factor in pairs if matrix == "R"}
+    def _given_variance(self, matrix: str, name: str) -> float:
+        given = self._given
+        if matrix == "Q":
+            return given.Q.diagonal()[given.sources.index(name)]
+        return given.R.diagonal()[given.sensors.index(name)]
 
     def table(self, best: Maximum) -> pd.DataFrame:
         information = best.information + 1e-8 * np.eye(len(self.labels))
         reach = 1.96 * np.sqrt(np.abs(np.linalg.inv(information).diagonal()))
         reach[reach > 50] = np.inf
         scale = np.exp(best.parameters)
-        given = [self._given[m].diagonal()[self._names[m] == name][0] for m, name in self.labels]
+        given = [self._given_variance(*label) for label in self.labels]
         return pd.DataFrame(
             {
                 "scale": scale,
@@ -267,15 +242,6 @@ class _Noise:
             },
             pd.MultiIndex.from_tuples(self.labels, names=["matrix", "name"]),
         )
-
-
-def _matrix(kf: Any, name: str, size: int) -> Array:
-    value = getattr(kf, name)
-    if name == "Q" and not np.ndim(value) and size > 1:
-        raise InputError(
-            f"Q must be a matrix, since filterpy adds a scalar to every entry of P; got {value!r}"
-        )
-    return as_covariance(name, value, len(value) if np.ndim(value) else size)
 
 
 def _choose(kind: str, chosen: Any, known: Sequence[str], tunable: list[str]) -> list[str]:

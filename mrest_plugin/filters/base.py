@@ -39,6 +39,9 @@ class MultirateFilter(Hindsight, Persistence):
 
     x: Any = _State()
     Qc: Any = None
+    state_names: tuple[str, ...] | None = None
+    variance_scales: Mapping[str, float] | None = None  # on a log's own variances, in `replay`
+    model_functions: Any = None  # of the do-mpc model that `from_model` was given
 
     def _configure(
         self,

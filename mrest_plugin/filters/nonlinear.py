@@ -24,8 +24,12 @@ class NonlinearFilter(MultirateFilter):
     fx: Any = None
     hx: Any = None
     vectorized: bool = False
-    state_names: tuple[str, ...] | None = None
     _model: Any = None  # the functions of a do-mpc model
+
+    @property
+    def model_functions(self) -> Any:
+        """The functions of the do-mpc model that `from_model` was given, or None."""
+        return self._model
 
     @classmethod
     def from_model(

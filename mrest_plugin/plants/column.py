@@ -25,7 +25,7 @@ from ..core.checks import Array, as_count, check_choice
 from .simulation import Run, propagate, runge_kutta
 
 T_STEP = 1.0
-REFLUX = 3.0
+REFLUX, FEED_FRACTION = 3.0, 0.5
 SENSORS = ("T1", "T2", "T3", "T4")
 ASSAYS = ("distillate", "bottoms")
 CHANNELS = SENSORS + ASSAYS
@@ -34,7 +34,7 @@ Q = 0.001**2
 R = np.diag([0.004] * len(SENSORS) + [0.001] * len(ASSAYS)) ** 2
 ASSAY_PERIOD, ASSAY_DELAY = 20, 15
 """In steps."""
-_FEED, _FEED_FRACTION, _DISTILLATE = 0.4, 0.5, 0.2
+_FEED, _DISTILLATE = 0.4, 0.2
 _BOTTOMS = _FEED - _DISTILLATE
 _CONDENSER, _TRAY, _REBOILER = 0.5, 0.25, 1.0
 _REFLUX_MOVE, _HOLD = 0.4, 10
@@ -52,7 +52,7 @@ def _vapour(x: Any, alpha: float) -> Any:
     return alpha * x / (1 + (alpha - 1) * x)
 
 
-def _rates(x: Any, reflux: Any) -> Any:
+def _rates(x: Any, reflux: Any, feed_fraction: Any) -> Any:
     n = x.shape[0]
     stage = np.arange(n)
     L = reflux * _DISTILLATE
@@ -62,14 +62,14 @@ def _rates(x: Any, reflux: Any) -> Any:
     down = liquid * x[:-1] - V * _vapour(x[1:], _volatility(n))
     entering = ca.vertcat(-_DISTILLATE * x[0], down)
     leaving = ca.vertcat(down, _BOTTOMS * x[-1])
-    fed = ca.sparsify(ca.DM(_FEED * _FEED_FRACTION * (stage == n // 2)))
+    fed = ca.sparsify(ca.DM(_FEED * (stage == n // 2))) * feed_fraction
     return (entering - leaving + fed) / ca.DM([_CONDENSER, *[_TRAY] * (n - 2), _REBOILER])
 
 
-def _step(x: Any, reflux: Any) -> Any:
+def _step(x: Any, reflux: Any, feed_fraction: Any = FEED_FRACTION) -> Any:
     substeps = int(np.ceil(8 * (1 + _volatility(x.shape[0]))))  # follows the fastest tray
     for _ in range(substeps):
-        x = runge_kutta(lambda x: _rates(x, reflux), x, T_STEP / substeps)
+        x = runge_kutta(lambda x: _rates(x, reflux, feed_fraction), x, T_STEP / substeps)
     return x
 
 
@@ -89,7 +89,7 @@ def steady_state(n: int = 32) -> Array:
     V = L + _DISTILLATE
 
     def sections(top: float) -> tuple[list[float], list[float]]:
-        bottom = (_FEED * _FEED_FRACTION - _DISTILLATE * top) / _BOTTOMS
+        bottom = (_FEED * FEED_FRACTION - _DISTILLATE * top) / _BOTTOMS
         upper, lower = [top], [bottom]
         for _ in range(n // 2):
             upper.append(_vapour((L * upper[-1] + _DISTILLATE * top) / V, 1 / alpha))
@@ -101,7 +101,7 @@ def steady_state(n: int = 32) -> Array:
         upper, lower = sections(top)
         return upper[-1] - lower[-1]
 
-    upper, lower = sections(brentq(gap_at_feed, _FEED_FRACTION, 1.0, xtol=1e-15))
+    upper, lower = sections(brentq(gap_at_feed, FEED_FRACTION, 1.0, xtol=1e-15))
     return np.array(upper[:-1] + lower[::-1])
 
 
@@ -111,6 +111,7 @@ def make_model(
     n: int = 32,
     assays: bool = True,
     measured_reflux: bool = False,
+    uncertain: bool = False,
 ) -> Any:
     """Return the column as a do-mpc model that is set up, with state ``x`` and input ``reflux``.
 
@@ -124,15 +125,23 @@ def make_model(
         Whether the channels `ASSAYS` follow `SENSORS`.
     measured_reflux : bool
         Add a last, noise-free channel ``reflux_meas``, by which do-mpc's own MHE learns the input.
+    uncertain : bool
+        Add the parameters ``feed_fraction`` and ``offsets``, which has an entry for each sensor.
     """
     from do_mpc.model import Model
 
     check_choice("model_type", model_type, ("discrete", "continuous"))
     n, model = _stage_count(n), Model(model_type)
     x, reflux = model.set_variable("_x", "x", (n, 1)), model.set_variable("_u", "reflux")
+    feed_fraction, readings = FEED_FRACTION, _readings(x, n)
+    if uncertain:
+        feed_fraction = model.set_variable("_p", "feed_fraction")
+        offsets = model.set_variable("_p", "offsets", (len(SENSORS), 1))
+        for i in range(len(SENSORS)):
+            readings[i] += offsets[i]
     advance = _step if model_type == "discrete" else _rates
-    model.set_rhs("x", advance(x, reflux), process_noise=True)
-    for name, reading in zip(CHANNELS if assays else SENSORS, _readings(x, n), strict=False):
+    model.set_rhs("x", advance(x, reflux, feed_fraction), process_noise=True)
+    for name, reading in zip(CHANNELS if assays else SENSORS, readings, strict=False):
         model.set_meas(name, reading)
     if measured_reflux:
         model.set_meas("reflux_meas", reflux, meas_noise=False)

@@ -1,24 +1,25 @@
-"""From a tidy log to what an estimator is given at each step."""
+"""From a whole tidy log to what an estimator is given at each step."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.checks import Array, as_array, check_names
+from ..core.checks import Array, check_names
 from ..core.errors import InputError
 from .clock import Clock
-from .drivers import SLACK, FilterDriver
-
-Inputs: TypeAlias = Sequence[str] | Callable[[float], Any] | None
+from .drivers.protocol import Driver
+from .inputs import Inputs, LoggedInput, averaged_names, evaluate, input_names, warn_if_missed
+from .schedule import Grid, Reasons, screen_readings
 
 # More idle steps than this, and than the log is long, mean that the two clocks do not agree.
 _LONGEST_WAIT = 100_000
 _MOST_STEPS = 10_000_000  # the history of more would not fit in memory
+_LIMITS = ("below", "above")
 
 
 @dataclass
@@ -32,12 +33,15 @@ class Plan:
         (after which the row is handed over), ``is_input`` and ``reason`` ("" if it is used).
     inputs : ndarray, shape (steps + 1, instants in a step, inputs), or None
         Row k belongs to the step that starts after k steps.
+    input_names : list of str
+        Empty unless the inputs come from the log.
     """
 
     clock: Clock
     rows: pd.DataFrame
     steps: int
     inputs: Array | None
+    input_names: list[str]
 
     @property
     def readings(self) -> pd.DataFrame:
@@ -46,10 +50,11 @@ class Plan:
 
 
 def make_plan(
-    driver: FilterDriver,
+    driver: Driver,
     log: pd.DataFrame,
     *,
     inputs: Inputs = None,
+    mean_inputs: bool | Sequence[str] | None = None,
     delays: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
@@ -57,58 +62,46 @@ def make_plan(
     max_delay: float = np.inf,
 ) -> Plan:
     """Check everything, and decide when each row is handed over or why it is not."""
-    rows, t0, dt = _checked_log(log), driver.t, driver.dt
-    clock = Clock.of(rows["time"], t0, start, time_unit)
-    channel, present = rows["channel"], rows["channel"].dropna().unique().tolist()
-    names = _input_names(inputs, driver, present)
-    measured, is_input = channel.isin(driver.channels).to_numpy(), channel.isin(names).to_numpy()
-    if not measured.any():
+    rows, grid = _checked_log(log), Grid(driver.t0, driver.dt)
+    clock = Clock.of(rows["time"], grid.t0, start, time_unit)
+    present = rows["channel"].dropna().unique().tolist()
+    names = input_names(inputs, driver.input_names, present)
+    averaged = averaged_names(mean_inputs, names)
+    inputs_alone = names and set(present) == set(names)
+    if not inputs_alone and set(present).isdisjoint(driver.channels):
         raise InputError(
-            f"the log has {present} and none of the estimator's {list(driver.channels)}; "
-            f"rename them with read_log(channels=...)"
+            f"the log has {present} and none of the estimator's {list(driver.channels)}; rename "
+            f"them with read_log(channels=...), or keep only the inputs to run the model alone"
         )
-    t = clock.to_estimator(rows["time"])
-    arrival = clock.to_estimator(rows["arrival"])
-    due = np.fmax(arrival, t + _delays(delays, channel, clock, [*driver.channels, *present]))
-    step = np.maximum(np.ceil((due - t0) / dt - SLACK), 0)
 
-    reason = np.full(len(rows), "", object)
+    t, arrival = clock.to_estimator(rows["time"]), clock.to_estimator(rows["arrival"])
+    delay = _delays(delays, rows["channel"], clock, [*driver.channels, *present])
+    due = np.fmax(arrival, t + delay)
+    step = grid.first_step_from(due)
+    measured = rows["channel"].isin(driver.channels).to_numpy()
+    is_input = rows["channel"].isin(names).to_numpy() & ~measured
+    rows = rows.assign(t=t, due=due, step=step, is_input=is_input)
 
-    def refuse(why: str, which: Array) -> None:
-        reason[which & (reason == "")] = why
+    reasons = Reasons(len(rows))
+    reasons.add("not a channel or an input of the estimator", ~measured & ~is_input)
+    reasons.add("no finite time or value", ~np.isfinite(t + due + rows["value"].to_numpy()))
+    reasons.add("arrives before it was sampled", arrival < t - grid.slack)
+    reasons.add("an input cannot be below a limit", is_input & rows["below"].to_numpy())
+    reasons.add("above a limit", rows["above"].to_numpy())
+    sound = rows[reasons.usable]  # a channel may be an input too, whatever becomes of its readings
+    offered = measured & reasons.usable
+    channel = rows["channel"][offered].to_numpy(str)
+    reasons.texts[offered] = screen_readings(driver, t[offered], step[offered], channel, max_delay)
 
-    refuse("not a channel or an input of the estimator", ~measured & ~is_input)
-    refuse("no finite time or value", ~np.isfinite(t + due + rows["value"].to_numpy()))
-    refuse("arrives before it was sampled", arrival < t - SLACK * dt)
-    refuse("an input cannot be below a limit", is_input & ~measured & rows["below"].to_numpy())
-    held = is_input & (reason == "")
-    early = measured & (t < t0 - SLACK * dt)
-    if (early & (step > 0)).any():  # still at the laboratory when an earlier run stopped
-        early &= (step == 0) | (t < driver.history_start() - SLACK * dt)
-    refuse("sampled before the start", early)
-    given = channel.isin(driver.channels_read_now()).to_numpy() & (step == 0)
-    refuse("the estimator has that reading already", given)
-    refuse("later than max_delay", measured & (t0 + step * dt - t > max_delay + SLACK * dt))
-    open_rows = np.flatnonzero(measured & (reason == ""))
-    off = driver.off_schedule(t[open_rows], channel.iloc[open_rows].tolist())
-    reason[open_rows[off]] = "not on the sampling schedule"
+    steps = _step_count(step[reasons.usable], grid, clock, start, end)
+    reasons.add("arrives after the end", step > steps)
 
-    steps = _step_count(step[reason == ""], clock, end, dt, start)
-    if steps > _MOST_STEPS:
-        raise InputError(
-            f"the run from {clock.start} would take {steps:,} steps, and the limit is "
-            f"{_MOST_STEPS:,}; check time_unit= and the log's last time, or pass end="
-        )
-    refuse("arrives after the end", step > steps)
-    rows = rows.assign(t=t, due=due, step=step, is_input=is_input & ~measured, reason=reason)
-    times = (t0 + dt * np.arange(steps + 1))[:, None] + driver.input_offsets
-    u: Array | None
-    if callable(inputs):
-        values = [np.ravel(as_array("inputs(t)", inputs(time))) for time in times.ravel().tolist()]
-        u = as_array("the results of inputs(t)", values).reshape(*times.shape, -1)
-    else:
-        u = np.stack([_hold(rows[held], name, times, dt) for name in names], -1) if names else None
-    return Plan(clock, rows, steps, u)
+    # One row more than the plan has, for the end of the last mean.
+    times = grid.time(np.arange(steps + 2))[:, None] + driver.input_offsets
+    u = evaluate(inputs, times[:-1]) if callable(inputs) else None
+    if names:
+        u = _logged_inputs(sound, names, averaged, grid, times, warn=mean_inputs is not False)
+    return Plan(clock, rows.assign(reason=reasons.texts), steps, u, names)
 
 
 def _checked_log(log: Any) -> pd.DataFrame:
@@ -133,9 +126,9 @@ def _checked_log(log: Any) -> pd.DataFrame:
     variance = _floats(rows, "variance") if "variance" in rows else np.nan
     if np.any((variance < 0) | np.isinf(variance)):
         raise InputError("log['variance'] must be finite and not negative, or NaN for the default")
-    below = _floats(rows, "below") > 0 if "below" in rows else False
+    limits = {side: _floats(rows, side) > 0 if side in rows else False for side in _LIMITS}
     return rows[["time", "channel"]].assign(
-        time=time, value=_floats(rows, "value"), below=below, arrival=arrival, variance=variance
+        time=time, value=_floats(rows, "value"), **limits, arrival=arrival, variance=variance
     )
 
 
@@ -154,21 +147,6 @@ def _floats(rows: pd.DataFrame, column: str) -> pd.Series:
         ) from None
 
 
-def _input_names(inputs: Inputs, driver: FilterDriver, present: list[str]) -> list[str]:
-    if callable(inputs):
-        return []
-    if inputs is None:
-        names = list(driver.input_names)
-        return names if set(names) <= set(present) else []
-    if isinstance(inputs, Mapping | set) or not np.iterable(inputs):
-        raise InputError(
-            f"inputs must be a list of the log's channels or a function, got {inputs!r}"
-        )
-    names = [inputs] if isinstance(inputs, str) else list(inputs)
-    check_names("input", names, present)
-    return names
-
-
 def _delays(delays: Any, channel: pd.Series, clock: Clock, known: list[str]) -> Array:
     if delays is None:
         delays = {}
@@ -181,31 +159,44 @@ def _delays(delays: Any, channel: pd.Series, clock: Clock, known: list[str]) -> 
     return result
 
 
-def _step_count(step: Array, clock: Clock, end: Any, dt: float, start: Any) -> int:
+def _step_count(step: Array, grid: Grid, clock: Clock, start: Any, end: Any) -> int:
     if end is not None:
-        steps = np.floor((clock.moment("end", end) - clock.t0) / dt + SLACK)
+        steps = grid.last_step_until(clock.moment("end", end))
         if steps < 0:
             raise InputError(f"end must not be before the start, {clock.start}, got {end}")
-        return int(steps)
-    if not len(step):
-        return 0
-    if start is None and step.min() > max(_LONGEST_WAIT, np.ptp(step)):
+    elif start is None and len(step) and step.min() > max(_LONGEST_WAIT, np.ptp(step)):
         raise InputError(
             f"the log begins {step.min():.0f} steps after the estimator's t={clock.t0:g}; "
             f"pass start= with the log's time that this stands for"
         )
-    return int(step.max())
-
-
-def _hold(rows: pd.DataFrame, name: str, times: Array, dt: float) -> Array:
-    """Return the newest value of an input that is known at each of `times`."""
-    own = rows[rows["channel"] == name].sort_values("due", kind="stable")
-    own = own[own["t"] >= own["t"].cummax()]
-    newest = np.searchsorted(own["due"].to_numpy(), times + SLACK * dt, side="right") - 1
-    if newest.min() < 0:
-        first = f"its first is at {own['time'].iloc[0]}" if len(own) else "it has none"
+    else:
+        steps = step.max(initial=0)
+    if steps > _MOST_STEPS:
         raise InputError(
-            f"input {name!r} needs a value at the start, but {first}; "
-            f"add one, or pass a later start="
+            f"the run from {clock.start} would take {int(steps):,} steps, and the limit is "
+            f"{_MOST_STEPS:,}; check time_unit= and the log's last time, or pass end="
         )
-    return own["value"].to_numpy()[newest]
+    return int(steps)
+
+
+def _logged_inputs(
+    rows: pd.DataFrame, names: list[str], averaged: list[str], grid: Grid, times: Array, warn: bool
+) -> Array:
+    """Return the inputs from each of `times` to the next, for all but its last row."""
+    starts = times[:-1]
+    edges = np.append(starts, times[-1, 0])
+    columns = []
+    for name in names:
+        own = rows[rows["channel"] == name]
+        logged = LoggedInput(*(own[key].to_numpy() for key in ("t", "due", "value")))
+        held, means = logged.held(grid, starts), logged.means(grid, edges).reshape(starts.shape)
+        columns.append(means if name in averaged else held)
+        if np.isnan(columns[-1]).any():
+            first = f"its first is at {own['time'][own['due'].idxmin()]}" if len(own) else None
+            raise InputError(
+                f"input {name!r} needs a value at the start, but {first or 'it has none'}; "
+                f"add one, or pass a later start="
+            )
+        if warn and name not in averaged:
+            warn_if_missed(name, held[:-1], means[:-1])  # the last row's step is not taken
+    return np.stack(columns, axis=-1)

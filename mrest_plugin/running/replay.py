@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,12 @@ from tqdm import tqdm
 
 from ..core.checks import Array
 from ..core.errors import InputError
+from ..core.readings import Below
 from ..logs.reader import read_log
-from .drivers import SLACK, FilterDriver, driver_for
-from .plan import Inputs, Plan, is_tidy, make_plan
+from .drivers import driver_for
+from .drivers.protocol import SLACK, Batch, Driver
+from .inputs import Inputs
+from .plan import Plan, is_tidy, make_plan
 from .residuals import innovation_table
 from .result import ReplayResult, Trajectory
 from .stepping import batches_by_step, match_readings, run
@@ -27,6 +30,7 @@ def replay(
     log: Any,
     *,
     inputs: Inputs = None,
+    mean_inputs: bool | Sequence[str] | None = None,
     delays: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
@@ -46,11 +50,16 @@ def replay(
     estimator : any filter of this package, or MultirateMHE
         Ready to run. Its channels are looked up in the log by name.
     log : DataFrame, or whatever `read_log` takes
-        An optional column ``variance`` gives readings their own variance in place of `R`.
+        An optional column ``variance`` gives readings their own variance in place of `R`. A log of
+        inputs alone runs the model with no readings.
     inputs : list of str or callable, optional
         The log's channels that make up `u`, in order, or a function of the estimator's time. Each
         step holds the newest value known at its start. By default, a do-mpc model's inputs if the
         log has them all.
+    mean_inputs : list of str or bool, optional
+        The logged inputs that a step takes as their mean over it, which keeps the amount of a short
+        pulse. True means all. The others are held, with a warning if that misses much of one;
+        False holds all without it.
     delays : dict by channel, optional
         The time from sample to result: a number in the estimator's unit or, if the log has dates,
         also the like of "45min". Where the log records an arrival too, the later one counts.
@@ -82,10 +91,12 @@ def replay(
     """
     driver = driver_for(estimator, predict_args)
     names = _state_names(state_names, driver)
+    log = _as_log(log)
     plan = make_plan(
         driver,
-        _as_log(log),
+        log,
         inputs=inputs,
+        mean_inputs=mean_inputs,
         delays=delays,
         start=start,
         end=end,
@@ -94,25 +105,36 @@ def replay(
     )
     count, size = plan.steps + 1, len(names)
     times, xs, Ps = np.empty(count), np.empty((count, size)), np.empty((count, size, size))
-    steps = run(driver, plan, batches_by_step(plan.readings))
-    if progress is not False:
-        shown = {"disable": False} if progress else {"disable": None, "delay": _QUIET_SECONDS}
-        steps = tqdm(steps, "replay", total=count, unit="step", leave=False, **shown)
+    steps = _with_progress(run(driver, plan, batches_by_step(plan.readings)), count, progress)
+    too_late: list[Batch] = []
     with driver.keeping_all():
-        for k in steps:
+        for k, left in enumerate(steps):
             times[k], (xs[k], Ps[k]) = driver.t, driver.belief()
+            too_late += left
         smoothed, smoothed_Ps = _hindsight(driver, times)
         earliest = plan.readings["t"].min()  # before the start, if the run is a resumed one
         since = earliest - driver.dt if earliest < times[0] else times[0]
-        table = innovation_table(estimator.innovations(since))
+        table = innovation_table(driver.innovations(since))
 
     u = plan.inputs
     if u is not None and not driver.framed:  # an output goes with the step that led to it
         u = np.concatenate([u[:1], u[:-1]])
     index = plan.clock.to_log(times)
     online = Trajectory(xs, Ps, index, times, u, names, driver.channels, driver.sensors())
-    hindsight = replace(online, xs=smoothed, Ps=smoothed_Ps)
-    return ReplayResult(online, hindsight, *_account(driver, plan, table))
+    return ReplayResult(
+        online,
+        replace(online, xs=smoothed, Ps=smoothed_Ps),
+        *_account(driver, plan, table, too_late),
+        inputs=_input_table(driver, plan, times),
+        units=dict(log.attrs.get("units", {})),
+    )
+
+
+def _with_progress(steps: Iterable[Any], count: int, progress: bool | None) -> Iterable[Any]:
+    if progress is False:
+        return steps
+    shown = {"disable": False} if progress else {"disable": None, "delay": _QUIET_SECONDS}
+    return tqdm(steps, "replay", total=count, unit="step", leave=False, **shown)
 
 
 def _as_log(log: Any) -> pd.DataFrame:
@@ -124,7 +146,7 @@ def _as_log(log: Any) -> pd.DataFrame:
     return read_log(log) if unread and "variance" not in log else log.assign(**columns)
 
 
-def _state_names(given: Sequence[str] | None, driver: FilterDriver) -> tuple[str, ...]:
+def _state_names(given: Sequence[str] | None, driver: Driver) -> tuple[str, ...]:
     size = len(driver.state_names)
     if given is None:
         return driver.state_names
@@ -137,47 +159,69 @@ def _state_names(given: Sequence[str] | None, driver: FilterDriver) -> tuple[str
     return tuple(given)
 
 
-def _hindsight(driver: FilterDriver, times: Array) -> tuple[Array, Array]:
+def _hindsight(driver: Driver, times: Array) -> tuple[Array, Array]:
     """Return the smoothed means and covariances at `times`; NaN where the estimator has none."""
-    kept, xs, Ps = driver.estimator.smooth()
+    kept, xs, Ps = driver.smooth()
     slack = 1e-3 * SLACK * driver.dt + 4 * np.spacing(np.abs(times))
     nearest = np.minimum(np.searchsorted(kept, times - slack), len(kept) - 1)
-    xs, Ps = xs.reshape(len(kept), -1)[nearest], Ps[nearest]
+    xs, Ps = xs[nearest], Ps[nearest]
     missing = np.abs(kept[nearest] - times) > slack
     xs[missing], Ps[missing] = np.nan, np.nan
     return xs, Ps
 
 
+def _input_table(driver: Driver, plan: Plan, times: Array) -> pd.DataFrame:
+    """Return the inputs by the time from which they applied."""
+    index = plan.clock.to_log((times[:, None] + driver.input_offsets).ravel())
+    if plan.inputs is None:
+        return pd.DataFrame(index=index)
+    values, names = plan.inputs.reshape(len(index), -1), plan.input_names or driver.input_names
+    if len(names) != values.shape[1]:
+        names = [f"u[{i}]" for i in range(values.shape[1])]
+    return pd.DataFrame(values, index, list(names))
+
+
 def _account(
-    driver: FilterDriver, plan: Plan, table: pd.DataFrame
+    driver: Driver, plan: Plan, table: pd.DataFrame, too_late: list[Batch]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return what became of each row of the log, and the innovations with their readings."""
     rows, reason = plan.rows, plan.rows["reason"].copy()
-    if driver.too_late:
-        late = {
-            (t, name, getattr(z[name], "limit", z[name]))
-            for t, z, _ in driver.too_late
-            for name in z
-        }
-        refused = pd.MultiIndex.from_frame(rows[["t", "channel", "value"]]).isin(late)
-        reason[refused & (reason == "")] = "behind the window of the fixed arrival cost"
+    if too_late:
+        reason[_among(rows, too_late) & (reason == "")] = (
+            "behind the window of the fixed arrival cost"
+        )
     labels = match_readings(driver, table, rows[(reason == "") & ~rows["is_input"]])
-    ours = (labels >= 0) | (table["time"] >= driver.t0 - SLACK * driver.dt).to_numpy()
-    table, labels = table[ours].reset_index(drop=True), labels[ours]
-    matched = rows.reindex(labels)
+    if not driver.softens_outliers:
+        reason.loc[labels[table["rejected"] & (labels >= 0)]] = "refused by the gate"
+    readings = rows[["time", "channel", "value", "below"]].assign(
+        arrival=_applied_arrivals(plan), used=reason == "", reason=reason.astype(str)
+    )
+    readings = readings[~rows["is_input"] | ~readings["used"]].reset_index(drop=True)
+    of_this_run = (labels >= 0) | (table["time"] >= driver.t0 - SLACK * driver.dt).to_numpy()
+    return readings, _with_readings(table[of_this_run], labels[of_this_run], plan)
+
+
+def _among(rows: pd.DataFrame, batches: list[Batch]) -> Array:
+    keys = {
+        (batch.t, name, value.limit if isinstance(value, Below) else value)
+        for batch in batches
+        for name, value in batch.z.items()
+    }
+    return pd.MultiIndex.from_frame(rows[["t", "channel", "value"]]).isin(keys)
+
+
+def _applied_arrivals(plan: Plan) -> pd.Series:
+    """Return each row's arrival with its channel's delay, but an impossible one as it was given."""
+    rows = plan.rows
+    due = pd.Series(plan.clock.to_log(np.where(np.isfinite(rows["due"]), rows["due"], np.nan)))
+    applied = due.where(rows["due"] > rows["t"], rows["time"])
+    return rows["arrival"].where(rows["arrival"] < rows["time"], applied)
+
+
+def _with_readings(table: pd.DataFrame, labels: Array, plan: Plan) -> pd.DataFrame:
+    """Give innovations the values and the sample times of the plan's rows with these labels."""
+    matched = plan.rows.reindex(labels)
     sampled = np.where(labels < 0, table["time"], matched["t"])
     innovations = table.assign(time=plan.clock.to_log(sampled))
     innovations.insert(2, "value", matched["value"].to_numpy())
-    innovations = innovations.sort_values("time", kind="stable", ignore_index=True)
-
-    if driver.drops_rejected:
-        reason.loc[labels[table["rejected"] & (labels >= 0)]] = "refused by the gate"
-    later = plan.clock.to_log(np.where(np.isfinite(rows["due"]), rows["due"], np.nan))
-    delayed = ~(rows["arrival"] < rows["time"])
-    arrival = rows["arrival"].mask(
-        delayed, pd.Series(later).where(rows["due"] > rows["t"], rows["time"])
-    )
-    readings = rows[["time", "channel", "value", "below"]].assign(
-        arrival=arrival, used=reason == "", reason=reason.astype(str)
-    )
-    return readings[~rows["is_input"] | ~readings["used"]].reset_index(drop=True), innovations
+    return innovations.sort_values("time", kind="stable", ignore_index=True)

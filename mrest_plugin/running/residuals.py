@@ -118,11 +118,11 @@ def _judge(rows: pd.DataFrame, tail: float) -> tuple[int, float, float, float, s
     bias, rms = first.mean(), np.sqrt(second.mean())
     centred = first - bias
     correlation = centred[1:] @ centred[:-1] / (second.sum() - n * bias**2 or np.nan)
-    reach = -ndtri(tail) / np.sqrt(n) + MARGIN
+    reach = max(-ndtri(tail) / np.sqrt(n), MARGIN)
     low, high = np.sqrt(chdtri(n, [1 - tail, tail]) / n)
     faults = {
-        "overconfident": rms > high * (1 + MARGIN) or gated_often,
-        "underconfident": rms < low / (1 + MARGIN) and not gated_often,
+        "overconfident": rms > max(high, 1 + MARGIN) or gated_often,
+        "underconfident": rms < min(low, 1 / (1 + MARGIN)) and not gated_often,
         "biased": abs(bias) > reach * rms,
         "correlated": abs(correlation) > reach,
     }

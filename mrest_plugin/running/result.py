@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..core.checks import Array
 from ..core.errors import InputError
-from .drivers import Sensors
+from .drivers.protocol import Sensors
 from .residuals import channel_consistency, is_outlier
 
 
@@ -79,6 +79,10 @@ class ReplayResult:
         Those of them that were not used.
     outliers : DataFrame
         The innovations that were rejected, or lie beyond four standard deviations.
+    inputs : DataFrame
+        The inputs that the estimator was given, by the time from which they applied.
+    units : dict
+        By channel, where the log names them.
     """
 
     def __init__(
@@ -87,12 +91,16 @@ class ReplayResult:
         hindsight: Trajectory,
         readings: pd.DataFrame,
         innovations: pd.DataFrame,
+        *,
+        inputs: pd.DataFrame,
+        units: dict[str, str],
     ) -> None:
         self._online, self._hindsight = online, hindsight
         self.estimates, self.std = online.states
         self.smoothed, self.smoothed_std = hindsight.states
         self.covariances = online.Ps
         self.readings, self.innovations = readings, innovations
+        self.inputs, self.units = inputs, units
         self.unused = readings[~readings["used"]].drop(columns="used")
         self.outliers = innovations[is_outlier(innovations)]
 
@@ -140,15 +148,33 @@ class ReplayResult:
             verdict=verdict.where(verdict.notna(), "too few readings"),
         )
 
-    def plot(self, names: Sequence[str] | None = None, *, axes: Any = None) -> Any:
+    def plot(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        axes: Any = None,
+        units: Mapping[str, str] | None = None,
+        inputs: bool = False,
+        residuals: bool = False,
+    ) -> Any:
         """Draw the estimates with their bands, and each sample joined to its arrival.
+
+        A reading that was rejected or not used does not stretch its panel: if it lies outside, it
+        is marked at the edge.
 
         Parameters
         ----------
         names : list of str, optional
-            The channels and states to show, one a panel. By default all.
+            The channels, states and inputs to show, one a panel. By default all channels, and the
+            states that no channel reads directly.
         axes : list of matplotlib Axes, optional
             Where to draw them. By default in a new figure.
+        units : dict, optional
+            For the labels, by name or for "time". They add to those that the log names.
+        inputs : bool
+            Add a panel for each input.
+        residuals : bool
+            Add a panel under each channel, of its residuals over their standard deviations.
 
         Returns
         -------
@@ -156,7 +182,7 @@ class ReplayResult:
         """
         from .plotting import plot_result  # only here, because Matplotlib is slow to import
 
-        return plot_result(self, names, axes)
+        return plot_result(self, names, axes, units, inputs=inputs, residuals=residuals)
 
     def __repr__(self) -> str:
         index = self.estimates.index

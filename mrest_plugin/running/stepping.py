@@ -3,62 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import Array
-from ..core.readings import Below
-from .drivers import Batch, FilterDriver
+from .drivers.protocol import Batch, Driver, Step
 from .plan import Plan
+from .schedule import Reading, batches_of
 
 
 def batches_by_step(readings: pd.DataFrame) -> dict[int, list[Batch]]:
-    """Group readings into calls, in the order of their arrival."""
+    """Group a plan's readings into calls, in the order of their arrival."""
     ordered = readings.sort_values(["due", "t"], kind="stable")
-    batches: dict[int, list[Batch]] = {}
-    columns = (
-        ordered[key].tolist() for key in ("step", "t", "channel", "value", "below", "variance")
-    )
-    for step, t, name, value, below, variance in zip(*columns, strict=True):
-        calls = batches.setdefault(int(step), [])
-        if not calls or calls[-1].t != t or name in calls[-1].z:
-            calls.append(Batch(t, {}, None))
-        calls[-1].z[name] = Below(value) if below else value
-        if variance == variance:
-            calls[-1] = calls[-1]._replace(R={**(calls[-1].R or {}), name: variance})
-    return batches
+    each = map(Reading, *(ordered[field].tolist() for field in Reading._fields))
+    by_step = groupby(zip(ordered["step"].tolist(), each, strict=True), key=itemgetter(0))
+    return {int(step): batches_of(reading for _, reading in pairs) for step, pairs in by_step}
 
 
-def run(driver: FilterDriver, plan: Plan, batches: Mapping[int, list[Batch]]) -> Iterator[int]:
-    """Step the estimator through the plan. Yield the number of steps taken, from 0."""
+def run(driver: Driver, plan: Plan, batches: Mapping[int, list[Batch]]) -> Iterator[list[Batch]]:
+    """Step the estimator through the plan. At the start and after each step, yield what it left."""
     u = [None] * (plan.steps + 1) if plan.inputs is None else plan.inputs
-    driver.begin(batches.get(0, ()), u[0])
-    yield 0
+    yield driver.begin(batches.get(0, ()), u[0])
     for k in range(1, plan.steps + 1):
-        driver.step(batches.get(k, ()), u[k - 1], u[k])
-        yield k
+        yield driver.step(Step(batches.get(k, ()), u[k - 1], u[k]))
 
 
-def match_readings(driver: FilterDriver, table: pd.DataFrame, readings: pd.DataFrame) -> Array:
+def match_readings(driver: Driver, table: pd.DataFrame, readings: pd.DataFrame) -> Array:
     """Return the label in `readings` of each row of an innovation table, or -1 if it has none."""
     labels = np.full(len(table), -1)
     for name, places in table.groupby("channel").indices.items():
-        own, records = readings[readings["channel"] == name], table.iloc[places]
-        times = driver.record_times(own["t"].to_numpy(), np.unique(records["time"]))
-        # Replicates pair up by size. The entries of a lifted frame come in order of time.
-        framed = driver.framed
-        theirs = pd.DataFrame({"time": times, "rank": own["t" if framed else "value"]})
-        ours = pd.DataFrame({"time": records["time"], "rank": 0 if framed else records["residual"]})
-        theirs, ours = (_numbered(side) for side in (theirs, ours))
-        if not driver.drops_rejected:  # the MHE merges replicates, so blame the one furthest out
-            sign = np.sign(records["residual"]).groupby(records["time"]).first()
-            rising = sign.reindex(theirs["time"]).to_numpy() > 0
-            count = theirs.groupby("time")["place"].transform("size")
-            theirs["place"] = np.where(rising, count - 1 - theirs["place"], theirs["place"])
-        pairs = ours.merge(theirs, on=["time", "place"])
-        labels[pairs["label_x"]] = pairs["label_y"]
+        pairs = _pair_up(driver, table.iloc[places], readings[readings["channel"] == name])
+        labels[pairs["label_record"]] = pairs["label_reading"]
     return labels
+
+
+def _pair_up(driver: Driver, records: pd.DataFrame, readings: pd.DataFrame) -> pd.DataFrame:
+    """Join one channel's innovations and readings, by their time and their place within it."""
+    wanted = driver.record_times(readings["t"].to_numpy()) + 1e-9 * driver.dt  # a tie goes later
+    times = _nearest(np.unique(records["time"]), wanted)
+    if driver.framed:  # the entries of a frame come in order of time
+        record_rank, reading_rank = 0, readings["t"]
+    else:  # replicates pair up by size
+        record_rank, reading_rank = records["residual"], readings["value"]
+    of_records = _numbered(pd.DataFrame({"time": records["time"], "rank": record_rank}))
+    of_readings = _numbered(pd.DataFrame({"time": times, "rank": reading_rank}))
+    if driver.softens_outliers:  # the MHE merges replicates, so blame the one furthest out
+        residual = records["residual"].groupby(records["time"]).first()
+        too_high = residual.reindex(of_readings["time"]).to_numpy() > 0
+        from_the_top = of_readings.groupby("time").cumcount(ascending=False)
+        of_readings["place"] = np.where(too_high, from_the_top, of_readings["place"])
+    return of_records.merge(of_readings, on=["time", "place"], suffixes=("_record", "_reading"))
+
+
+def _nearest(choices: Array, times: Array) -> Array:
+    middles = (choices[1:] + choices[:-1]) / 2
+    return choices[np.searchsorted(middles, times, side="right")]
 
 
 def _numbered(side: pd.DataFrame) -> pd.DataFrame:

@@ -41,6 +41,15 @@ def test_verdicts(z, verdict):
     assert row["rms"] == pytest.approx(np.sqrt(np.mean(z**2)))
 
 
+def test_the_margin_is_a_least_departure_and_does_not_widen_the_tests():
+    short = WHITE[:69] - WHITE[:69].mean()
+    short /= short.std()
+    assert judge(1.33 * short)["verdict"] == "overconfident"  # chi-square gives 1e-4
+    assert judge(0.75 * short)["verdict"] == "underconfident"  # 1e-3
+    assert judge(0.93 * short + 0.37)["verdict"] == "biased"  # 2e-3
+    assert judge(1.08 * np.random.default_rng(3).normal(size=20000))["verdict"] == "consistent"
+
+
 def test_false_alarms_are_rare_on_short_logs():
     rng = np.random.default_rng(1)
     assert (

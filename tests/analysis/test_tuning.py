@@ -5,7 +5,14 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, norm
 
-from mrest_plugin import InputError, LiftedKalmanFilter, MultirateKalmanFilter, lift, tune_noise
+from mrest_plugin import (
+    InputError,
+    LiftedKalmanFilter,
+    MultirateKalmanFilter,
+    lift,
+    replay,
+    tune_noise,
+)
 from tests.running.trial import DT, B, F, Q, R, make, simulate
 
 TRUE = np.concatenate([Q.diagonal(), R.diagonal()])
@@ -76,6 +83,17 @@ def test_scale_and_interval_in_closed_form():
     assert row["high"] / row["scale"] == pytest.approx(np.exp(1.96 * np.sqrt(2 / 100)), rel=1e-3)
     own = tune_noise(constant(), as_log(NOISE, variance=4.0)).scales.loc["R", "y"]
     assert own["scale"] == pytest.approx(row["scale"] / 4, rel=0.01)
+
+
+def test_the_scale_of_a_logs_own_variances_is_applied_saved_and_tuned_again(tmp_path):
+    log, kf, loaded = as_log(NOISE, variance=0.01), constant(), constant()
+    tune_noise(kf, log).apply(kf)
+    again = tune_noise(kf, log)
+    assert again.scales.loc[("R", "y"), "scale"] == pytest.approx(1, abs=0.02)
+    again.apply(kf)
+    kf.save_state(tmp_path / "state.npz")
+    loaded.load_state(tmp_path / "state.npz")
+    assert replay(loaded, log).summary().loc["y", "rms"] == pytest.approx(1, abs=0.01)
 
 
 def test_censored_readings_count_by_their_probability():

@@ -333,7 +333,7 @@ def test_plot_progress_and_pickle(capsys):
     assert capsys.readouterr() == ("", "")
     assert_allclose(pickle.loads(pickle.dumps(result)).smoothed_outputs, result.smoothed)
     figure = result.plot()
-    assert [ax.get_ylabel() for ax in figure.axes] == ["fast", "lab", "a", "b"]
+    assert [ax.get_ylabel() for ax in figure.axes] == ["fast (a)", "lab (b)"]
     (joins,) = (c for c in figure.axes[1].collections if c.get_label() == "sample to arrival")
     lab = log[log["channel"] == "lab"]
     ends = [[[t, v], [t + LAG * DT, v]] for t, v in zip(lab["time"], lab["value"], strict=True)]

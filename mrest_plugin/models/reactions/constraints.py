@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,14 +17,12 @@ from ..constraints.shapes import (
     Nondecreasing,
     Nonincreasing,
 )
+from .description import Domain, Reactor
 from .stoichiometry import as_names
-
-if TYPE_CHECKING:
-    from .system import Domain, ReactionSystem
 
 
 def knowledge_based(
-    system: ReactionSystem,
+    system: Reactor,
     domain: str,
     coordinates: Domain,
     concave: Sequence[str],
@@ -58,7 +55,7 @@ def _by_index(row: Array) -> dict[int, float]:
     return {int(i): float(row[i]) for i in np.flatnonzero(row)}
 
 
-def _on_species(system: ReactionSystem, coordinates: Domain) -> Iterator[Constraint]:
+def _on_species(system: Reactor, coordinates: Domain) -> Iterator[Constraint]:
     reversible = np.isin(system.reactions, system.reversible)
     for i, species in enumerate(system.species):
         weights, name = _by_index(coordinates.matrix[i]), f"moles of {species}"
@@ -76,7 +73,7 @@ def _on_species(system: ReactionSystem, coordinates: Domain) -> Iterator[Constra
             yield Nondecreasing(weights, name=name)
 
 
-def _on_extents(system: ReactionSystem) -> Iterator[Constraint]:
+def _on_extents(system: Reactor) -> Iterator[Constraint]:
     for i, extent in enumerate((*system.reactions, *system.inlets)):
         if extent not in system.reversible:
             yield Bounds(lower=0.0, of=i, name=f"extent {extent}")

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi
 
 from ...core.checks import check_names
 from ...core.errors import InputError
 from ..symbolic import as_expression
+from .description import Domain, Reactor
 from .stoichiometry import as_names
-
-if TYPE_CHECKING:
-    from .system import Domain, ReactionSystem
 
 
 def build_model(
-    system: ReactionSystem,
+    system: Reactor,
     domain: str,
     coordinates: Domain,
     measurements: Mapping[str, str | Callable[[dict[str, Any]], Any]] | None,
@@ -76,11 +74,11 @@ def build_model(
     return model
 
 
-def _by_species(system: ReactionSystem, values: Any) -> dict[str, Any]:
+def _by_species(system: Reactor, values: Any) -> dict[str, Any]:
     return {name: values[i] for i, name in enumerate(system.species)}
 
 
-def _rates(system: ReactionSystem, concentrations: dict[str, Any], known: dict[str, Any]) -> Any:
+def _rates(system: Reactor, concentrations: dict[str, Any], known: dict[str, Any]) -> Any:
     rates = system.rates(concentrations, known)
     if isinstance(rates, Mapping):
         if set(rates) != set(system.reactions):

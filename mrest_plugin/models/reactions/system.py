@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...core.checks import Array, as_array, as_covariance, as_number, check_choi
 from ...core.errors import InputError
 from ..constraints.shapes import Constraint
 from .constraints import knowledge_based
+from .description import Domain
 from .model import build_model
 from .stoichiometry import (
     as_names,
@@ -20,14 +21,6 @@ from .stoichiometry import (
     per_species,
     rank,
 )
-
-
-class Domain(NamedTuple):
-    """A choice of state: the moles of all species are ``matrix @ state + offset``."""
-
-    names: tuple[str, ...]
-    matrix: Array
-    offset: Array
 
 
 class ReactionSystem:

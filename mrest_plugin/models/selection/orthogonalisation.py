@@ -142,7 +142,7 @@ class Selection:
             visible = residuals[residuals > 1e-9 * self.norms.max()]
             ax.set_yscale("log")
             ax.set_ylim(bottom=0.1 * visible.min(initial=self.cutoff or self.norms.max()))
-        ax.set_xticks(places, [self.names[i] for i in order])
+        ax.set_xticks(places, [self.names[i] for i in order], parse_math=False)
         ax.set_ylabel("norm of the sensitivity")
         ax.legend()
         return ax

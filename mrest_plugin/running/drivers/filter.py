@@ -1,0 +1,203 @@
+"""The driver of a filter that steps by `predict` and `update`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+from filterpy.kalman import KalmanFilter
+
+from ...core.checks import Array, as_covariance
+from ...core.errors import InputError
+from ...core.readings import Innovation
+from ...filters.functions import numerical_jacobian
+from .protocol import SLACK, Batch, Noise, Sensors, Step
+
+PredictArgs = Callable[[float], Mapping[str, Any]]
+
+
+class FilterDriver:
+    """A `Driver` that predicts, then hands over each reading with its own sample time."""
+
+    framed = False
+    softens_outliers = False
+
+    def __init__(self, kf: Any, predict_args: PredictArgs | None) -> None:
+        self._kf, self._predict_args = kf, predict_args
+        self._model = kf.model_functions
+        self.t0: float = kf.t
+        self._output_arguments_at_start: dict[str, Any] = {}
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return tuple(self._kf.channels)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(self._kf.state_names or (f"x[{i}]" for i in range(self._kf.dim_x)))
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self._model.input_names if self._model else ()
+
+    @property
+    def input_offsets(self) -> Array:
+        return np.zeros(1)
+
+    @property
+    def dt(self) -> float:
+        return self._kf.dt
+
+    @property
+    def max_delay(self) -> float:
+        return self._kf.max_delay
+
+    def sensors(self) -> Sensors:
+        kf = self._kf
+        if isinstance(kf, KalmanFilter):
+            return _linear_sensors(kf.H, len(self.channels), kf.dim_x)
+        if kf.hx is None:  # its functions come with each call
+            return _linear_sensors(np.nan, len(self.channels), kf.dim_x)
+        if self._reads_by_model():
+            return self._modelled_sensors
+        return _numerical_sensors(kf.hx, (1, -1) if kf.vectorized else np.shape(kf.x))
+
+    def _reads_by_model(self) -> bool:
+        return self._model is not None and self._kf.hx == self._model.output
+
+    def _modelled_sensors(
+        self, x: Array, P: Array, t: float, u: Array | None
+    ) -> tuple[Array, Array]:
+        known = self._output_arguments(max(t - self.dt, self.t0), u)
+        return self._model.linearise_output(x, **known)
+
+    def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
+        return np.zeros(len(times), bool)
+
+    def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
+        # Later readings take these from the step before them.
+        self._output_arguments_at_start = self._output_arguments(self.t, u)
+        self._hand_over(batches)
+        return []
+
+    def step(self, step: Step) -> list[Batch]:
+        self._kf.predict(**self._step_arguments(self.t, step.u))
+        self._hand_over(step.batches)
+        return []
+
+    def _step_arguments(self, t: float, u: Array | None) -> dict[str, Any]:
+        arguments = dict(self._predict_args(t)) if self._predict_args else {}
+        return arguments if u is None else {"u": u.ravel(), **arguments}
+
+    def _output_arguments(self, t: float, u: Array | None) -> dict[str, Any]:
+        """Return those of a step's arguments that a do-mpc model's channels depend on."""
+        if not (self._reads_by_model() and self._model.output_needs):
+            return {}
+        arguments = self._step_arguments(t, u)
+        return {name: arguments[name] for name in self._model.output_needs & arguments.keys()}
+
+    def _hand_over(self, batches: Sequence[Batch]) -> None:
+        at_start = self._output_arguments_at_start
+        for batch in batches:
+            known = at_start if at_start and self._belongs_to_start(batch.t) else {}
+            t = None if batch.t >= self.t else batch.t
+            self._kf.update(batch.z, R=self._own_noise(batch), t=t, **known)
+
+    def _belongs_to_start(self, t: float) -> bool:
+        reach = 0.5 if self._kf.Qc is None else SLACK
+        return -reach * self.dt <= t - self.t0 < reach * self.dt
+
+    def _own_noise(self, batch: Batch) -> dict[str, float] | None:
+        if not batch.variances:
+            return None
+        scales = self._kf.variance_scales or {}
+        return {name: value * scales.get(name, 1.0) for name, value in batch.variances.items()}
+
+    @contextmanager
+    def keeping_all(self) -> Iterator[None]:
+        before, self._kf.max_delay = self._kf.max_delay, np.inf
+        try:
+            yield
+        finally:
+            self._kf.max_delay = before
+
+    @property
+    def t(self) -> float:
+        return self._kf.t
+
+    def belief(self) -> tuple[Array, Array]:
+        return np.ravel(self._kf.x), self._kf.P
+
+    def smooth(self) -> tuple[Array, Array, Array]:
+        times, xs, Ps = self._kf.smooth()
+        return times, xs.reshape(len(times), -1), Ps
+
+    def innovations(self, since: float | None, *, linearised: bool = False) -> list[Innovation]:
+        return self._kf.innovations(since, linearised=linearised)
+
+    def last_sample_time(self) -> float:
+        last = self._kf.innovation
+        return np.inf if last is None else last.time
+
+    def record_times(self, sample_times: Array) -> Array:
+        return sample_times
+
+    def noise(self) -> Noise:
+        kf, states = self._kf, self.state_names
+        if kf.Qc is not None:
+            Q = _as_matrix("Qc", kf.Qc, kf.dim_x)
+        elif np.ndim(kf.Q) or kf.dim_x == 1:
+            Q = _as_matrix("Q", kf.Q, kf.dim_x)
+        else:
+            raise InputError(
+                f"Q must be a matrix, since filterpy adds a scalar to every entry of P; "
+                f"got {kf.Q!r}"
+            )
+        R = _as_matrix("R", kf.R, len(self.channels))
+        sources = states if len(Q) == len(states) else tuple(f"w[{i}]" for i in range(len(Q)))
+        return Noise(Q, R, sources, self.channels, dict(kf.variance_scales or {}))
+
+    def set_noise(self, Q: Array, R: Array, variance_scales: Mapping[str, float]) -> None:
+        kf = self._kf
+        if kf.Qc is None:
+            kf.Q = Q.copy()
+        else:
+            kf.Qc = Q.copy()
+        kf.R = R.copy()
+        if variance_scales or kf.variance_scales:
+            kf.variance_scales = dict(variance_scales)
+
+    @property
+    def gated(self) -> bool:
+        return self._kf.gate is not None
+
+    def trial(self, *, gated: bool) -> Self:
+        kf = copy.deepcopy(self._kf)
+        kf.max_delay = np.inf
+        if not gated:
+            kf.gate = None
+        return type(self)(kf, self._predict_args)
+
+
+def _as_matrix(name: str, value: Any, size: int) -> Array:
+    return as_covariance(name, value, len(value) if np.ndim(value) else size)
+
+
+def _linear_sensors(matrix: Any, rows: int, columns: int) -> Sensors:
+    H = np.array(matrix, float)
+    H = H.reshape(rows, columns) if H.size == rows * columns else np.full((rows, columns), np.nan)
+    return lambda x, P, t, u: (H @ x, H)
+
+
+def _numerical_sensors(hx: Callable[[Array], Any], shape: tuple[int, ...]) -> Sensors:
+    def output(x: Array) -> Array:
+        return np.array(hx(x.reshape(shape).copy()), float).ravel()
+
+    def linearised(x: Array, P: Array, t: float, u: Array | None) -> tuple[Array, Array]:
+        y = output(x)
+        return y, numerical_jacobian(output, x, P, y)
+
+    return linearised

@@ -1,0 +1,126 @@
+"""All that replay, tuning and fault detection know of an estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from ...core.checks import Array
+from ...core.readings import Innovation
+
+SLACK = 1e-6
+"""The share of a step within which two times are the same."""
+
+Sensors = Callable[[Array, Array, float, Array | None], tuple[Array, Array]]
+"""From x, P, the time and the input to the channels' values and their Jacobian."""
+
+
+class Batch(NamedTuple):
+    """Readings of distinct channels with one sample time, and the variances that any came with."""
+
+    t: float
+    z: dict[str, Any]
+    variances: dict[str, float]
+
+
+class Step(NamedTuple):
+    """What became known during one step. An input has a row for each of `Driver.input_offsets`."""
+
+    batches: Sequence[Batch]
+    u: Array | None
+    next_u: Array | None  # a lifted filter's readings need the input of the frame that they open
+
+
+class Noise(NamedTuple):
+    """An estimator's noise levels, with the name that goes with each row."""
+
+    Q: Array
+    R: Array
+    sources: tuple[str, ...]  # of Q: the states, unless it has another size
+    sensors: tuple[str, ...]  # of R: the channels, which a lifted filter may repeat
+    variance_scales: Mapping[str, float]  # by channel, for readings with their own variance
+
+
+class Driver(Protocol):
+    """An estimator of any kind. Times are on its own clock, and states are flat vectors."""
+
+    t0: float
+    """Where the estimator stood when the driver was made."""
+    framed: bool
+    """Whether a step is a frame, whose input and innovation record belong to its start."""
+    softens_outliers: bool
+    """Whether a reading that is marked as rejected still counts, with less weight."""
+
+    # What it is
+
+    @property
+    def channels(self) -> tuple[str, ...]: ...
+
+    @property
+    def state_names(self) -> tuple[str, ...]: ...
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """Those of its do-mpc model, if it has one."""
+
+    @property
+    def input_offsets(self) -> Array:
+        """The times within a step at which the input may change."""
+
+    @property
+    def dt(self) -> float: ...
+
+    @property
+    def max_delay(self) -> float: ...
+
+    def sensors(self) -> Sensors: ...
+
+    def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
+        """Mark the readings at whose time the estimator has no place for that channel."""
+
+    # Running it
+
+    def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
+        """Hand over what is known at the start, where `u` is the first step's input.
+
+        Return the batches that lie behind an MHE's window, if its arrival cost cannot take them.
+        """
+
+    def step(self, step: Step) -> list[Batch]:
+        """Move on by `dt` and hand over what has arrived. Return as `begin` does."""
+
+    def keeping_all(self) -> AbstractContextManager[None]:
+        """Keep the whole history for a while, so that hindsight covers the whole run."""
+
+    # What it knows
+
+    @property
+    def t(self) -> float: ...
+
+    def belief(self) -> tuple[Array, Array]:
+        """Return the present mean and covariance."""
+
+    def smooth(self) -> tuple[Array, Array, Array]:
+        """Return the kept history's times, and the means and covariances there in hindsight."""
+
+    def innovations(self, since: float | None, *, linearised: bool = False) -> list[Innovation]: ...
+
+    def last_sample_time(self) -> float:
+        """Return the time from which the last update changed the innovations; inf if unknown."""
+
+    def record_times(self, sample_times: Array) -> Array:
+        """Return the time that each reading's innovation record is nearest to."""
+
+    # Tuning it
+
+    def noise(self) -> Noise: ...
+
+    def set_noise(self, Q: Array, R: Array, variance_scales: Mapping[str, float]) -> None: ...
+
+    @property
+    def gated(self) -> bool:
+        """Whether it refuses readings that are far from their prediction."""
+
+    def trial(self, *, gated: bool) -> Driver:
+        """Return the driver of a copy that keeps its whole history, and its gate only if asked."""
