@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
+
 from ..core import checkpoint
 from ..core.checks import Array, as_vector
 from ..core.errors import InputError
@@ -280,7 +282,9 @@ class MultirateMHE(MHE):
 
         Assigning one for `nlp` sets ``settings.solver = "ipopt"``, so that it runs at every step.
         """
-        return SolverView.of(self._mrest.ready("S").machinery.solvers.ipopt, self)
+        assembly = self._mrest.ready("S")
+        solver = assembly.machinery.solvers.ipopt
+        return SolverView(solver, assembly.nlp, self) if isinstance(solver, ca.Function) else solver
 
     @S.setter
     def S(self, solver: Any) -> None:
@@ -296,6 +300,10 @@ class MultirateMHE(MHE):
     @opt_aux_expression_fun.setter
     def opt_aux_expression_fun(self, function: Any) -> None:
         self._mrest.ready("opt_aux_expression_fun").results.own_aux = function
+
+    @property
+    def _opt_aux(self) -> Any:
+        return self.aux_struct(self.opt_aux_expression_fun(self.opt_x, self.opt_p))
 
     @property
     def _nlp_obj(self) -> Any:

@@ -108,7 +108,7 @@ class UserFunctions:
         if tvp.size and not np.isfinite(tvp).all():
             needed = self._needed_parameters()[self._window.problem.parameters["tvp"]]
             if not self._window.padded:  # a row stays with its step, and passes every stage
-                needed = needed.any(axis=0, keepdims=True)
+                needed = np.atleast_1d(needed.any(axis=0))
             self._check_finite("tvp_fun", tvp[:-1], needed)
         return tvp
 

@@ -33,6 +33,7 @@ class HostProblem:
         self._edges = self._block_edges()
         self._offered = ca.vertsplit(window.problem.host_rows, self._edges)
         self.cost, self.blocks = window.problem.cost, list(self._offered)
+        self._solver: ca.Function | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> HostProblem:
         twin = copy.copy(self)
@@ -69,6 +70,16 @@ class HostProblem:
                 "every step, and opt_p has no place for it; mhe.nlp is the whole problem"
             )
         return self._restated
+
+    def restated_solver(self, options: dict[str, Any]) -> ca.Function:
+        """Return the solver that the host would have."""
+        if self._solver is None:
+            parts, (cost, rows) = self._parts, self.restated()
+            nlp = {"x": parts.opt_x, "p": parts.opt_p, "f": cost, "g": rows}
+            if parts.integer.any():
+                options = options | {"discrete": parts.integer.tolist()}
+            self._solver = ca.nlpsol("S", "bonmin" if parts.integer.any() else "ipopt", nlp, options)
+        return self._solver
 
     @cached_property
     def aux_function(self) -> ca.Function:
@@ -123,27 +134,26 @@ class HostProblem:
 
 
 class SolverView(ca.Function):
-    """IPOPT, whose `stats()` are those of the last step, whichever solver took it."""
+    """IPOPT as a do-mpc project uses it.
 
-    def __init__(self, solver: ca.Function, mhe: Any) -> None:
+    Its `stats()` are those of the last step, whichever solver took it, and it can be called with
+    vectors of the host's sizes too.
+    """
+
+    def __init__(self, solver: ca.Function, problem: HostProblem, mhe: Any) -> None:
         super().__init__(solver)
-        self.solver, self._mhe = solver, mhe
-        self._called_at: Any = self  # the estimator's statistics when the user last called this
-
-    @classmethod
-    def of(cls, solver: Any, mhe: Any) -> Any:
-        """Return a view of a CasADi solver, and any other callable as it is."""
-        return cls(solver, mhe) if isinstance(solver, ca.Function) else solver
+        self.solver, self._problem, self._mhe = solver, problem, mhe
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        self._called_at = getattr(self._mhe, "solver_stats", None)
-        return self.solver(*arguments, **named)
+        solver = self.solver
+        if len(flatten(named.get("p", []))) == self._mhe.n_opt_p:
+            solver = self._problem.restated_solver(self._mhe.settings.nlpsol_opts)
+        result = solver(*arguments, **named)
+        self._mhe.solver_stats = solver.stats()
+        return result
 
-    def stats(self, *arguments: Any) -> dict[str, Any]:
-        latest = getattr(self._mhe, "solver_stats", None)
-        if latest is None or latest is self._called_at:
-            return self.solver.stats(*arguments)
-        return dict(latest)
+    def stats(self) -> dict[str, Any]:
+        return dict(getattr(self._mhe, "solver_stats", None) or self.solver.stats())
 
 
 def check_solver(solver: Any, nlp: dict[str, Any]) -> Any:
