@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from ..core.channels import Channels
@@ -30,11 +31,18 @@ class Names:
     """
 
     def __init__(self, model: Any, p_est_list: Sequence[str]) -> None:
-        self.sizes = sizes = read_model(model).sizes
+        parts = read_model(model)
+        self.sizes = sizes = parts.sizes
+        if parts.meas.nnz_out(0) != model.n_y:
+            raise InputError(
+                "a measurement without noise must be dense, as do-mpc drops its structural zeros "
+                f"and shifts the rest; got {parts.meas.nnz_out(0)} entries for {model.n_y} "
+                "channels. Wrap it in casadi.densify"
+            )
         if isinstance(p_est_list, str):
             raise InputError(f"p_est_list must be a list of names, got {p_est_list!r}")
-        wanted = list(p_est_list)
-        check_names("parameter in p_est_list:", wanted, sizes["p"])
+        wanted, empty = list(p_est_list), {*model.p.keys()} - sizes["p"].keys()
+        check_names("parameter in p_est_list:", [n for n in wanted if n not in empty], sizes["p"])
         self.estimated = {name: size for name, size in sizes["p"].items() if name in wanted}
         self.channels = Channels.from_sizes(sizes["y"])
         self.inputs = Channels.from_sizes(sizes["u"])
@@ -97,6 +105,8 @@ class Arguments:
     def _pinned_inputs(self) -> Array:
         """Return the inputs that equal bounds fix, with NaN for the others."""
         problem = self._window.problem
+        if not problem.factored_prior:  # as in the host, the bounds of the day hold on every stage
+            return self.no_inputs.copy()
         places = problem.variables["u"][-1]
         lower, upper = self._vectors.read(LOWER_X)[places], self._vectors.read(UPPER_X)[places]
         return np.where(lower == upper, lower * problem.scaling[places], np.nan)
@@ -117,7 +127,8 @@ class Arguments:
 
 
 def _as_flat(value: Any, size: int) -> Any:
-    """Unwrap a do-mpc structure, and the column that a simulator or an MPC returns."""
-    if type(value) is np.ndarray and value.shape == (size, 1):
-        return value[:, 0]
-    return getattr(value, "master", value)
+    """Unwrap a do-mpc structure. As the host does, read an array of any shape row by row."""
+    value = getattr(value, "master", value)
+    if type(value) is ca.DM:
+        value = value.full()
+    return value.ravel() if type(value) is np.ndarray and value.size == size else value

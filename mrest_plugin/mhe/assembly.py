@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+import numpy as np
+
 from ..core.checks import check_choice
 from ..core.errors import InputError
 from ..solver.ipopt import QUIET
@@ -69,6 +71,7 @@ class Assembly:
         mhe, window, settings = self._mhe, self.window, self._mhe.settings
         rows, lower, upper = self.nlp.collect(mhe._nlp_cons_lb, mhe._nlp_cons_ub)
         window.problem.finish(self.nlp.cost, rows)
+        self.nlp.check_twin_rows()
         window.connect()
         selector = self._selector if settings.selects else None
         self.machinery = Machinery(
@@ -108,6 +111,8 @@ class Assembly:
 
 def _check_settings(settings: Any, continuous: bool, own_y_fun: bool) -> None:
     settings.check_for_mandatory_settings()
+    if isinstance(settings.t_step, np.ndarray):  # of one entry, which the host accepts
+        settings.t_step = settings.t_step.item()
     if continuous:
         method = settings.state_discretization
         check_choice("settings.state_discretization", method, ["collocation"])

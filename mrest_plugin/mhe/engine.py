@@ -22,6 +22,7 @@ from .host import vectors as host
 from .host.bounds import Bounds
 from .host.functions import has_own_y_fun
 from .host.solving import OwnSolve, solve_before_first_step
+from .host.subclassing import UnavailableError
 from .problem.covariances import Covariances
 from .problem.packing import NO_READINGS
 from .records import Belief, Node
@@ -92,7 +93,7 @@ class Engine:
     def ready(self, caller: str) -> Assembly:
         """Return the finished set-up."""
         if not self._mhe.flags["setup"]:
-            raise InputError(f"setup() must be called before {caller}")
+            raise UnavailableError(f"setup() must be called before {caller}")
         return self.assembly
 
     # The run
@@ -184,7 +185,8 @@ class Engine:
         run, vectors = self.current_run("solve"), self.vectors
         if run.estimate:
             guess, opt_p = vectors.read(host.OPT_X), vectors.read(host.OPT_P)
-            estimate, stats = run.solve_again(guess, opt_p, vectors.bounds(), self.settings)
+            bounds = self.assembly.nlp.bounds(vectors)
+            estimate, stats = run.solve_again(guess, opt_p, bounds, self.settings)
         else:
             step = solve_before_first_step(run, self.assembly, vectors, self.settings, self.held)
             estimate, stats = step.estimate, step.stats
@@ -212,7 +214,7 @@ class Engine:
             y=functions.readings(run, recorded),
             state=self.vectors.state(),
             guess=self.vectors.read(host.OPT_X),
-            bounds=self.vectors.bounds(),
+            bounds=assembly.nlp.bounds(self.vectors),
             held=self.held,
         )
         return inputs, tvp[-1]

@@ -16,7 +16,7 @@ from .engine import Engine
 from .host.functions import complete_functions
 from .host.nlp import SolverView, check_solver
 from .host.structures import MHE, IndexedProperty, deep_copy
-from .host.subclassing import Report, check_overrides, is_overridden
+from .host.subclassing import Report, check_overrides, is_replaced
 from .host.vectors import Mirrored
 from .problem.covariances import read_covariances
 from .settings import as_multirate
@@ -61,6 +61,9 @@ class MultirateMHE(MHE):
         self._mrest = Engine(self, model, p_est_list)
         super().__init__(model, list(self._mrest.names.estimated))
         self._mrest.vectors.adopt_initial_values()
+
+    def __copy__(self) -> Any:
+        return deep_copy(self, {})  # two estimators cannot share one history
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         return deep_copy(self, memo)
@@ -171,7 +174,7 @@ class MultirateMHE(MHE):
         -------
         ndarray, shape (n_x, 1)
         """
-        return self._mrest.step(y0, u, R, own_solve=is_overridden(self, "solve", MultirateMHE))
+        return self._mrest.step(y0, u, R, own_solve=is_replaced(self.solve, _OUR_SOLVE))
 
     def solve(self) -> None:
         """Solve the problem with `opt_p_num` and the bounds as they are now, without moving on.
@@ -288,8 +291,9 @@ class MultirateMHE(MHE):
 
     @S.setter
     def S(self, solver: Any) -> None:
-        self._mrest.ready("S").machinery.solvers.ipopt = check_solver(solver, self.nlp)
-        self.settings.solver = "ipopt"
+        if self.flags["setup"]:  # as in the host, setup() replaces an earlier one
+            self._mrest.assembly.machinery.solvers.ipopt = check_solver(solver, self.nlp)
+            self.settings.solver = "ipopt"
 
     @property
     def opt_aux_expression_fun(self) -> Any:
@@ -344,3 +348,6 @@ class MultirateMHE(MHE):
     def _convert2struct(self, value: Any, structure: Any) -> Array:
         name = f"the value for {[key for key in structure.keys() if key != 'default']}"  # noqa: SIM118
         return as_vector(name, getattr(value, "cat", value), structure.size)
+
+
+_OUR_SOLVE = MultirateMHE.solve  # kept, to notice one that is patched onto the class itself

@@ -168,7 +168,7 @@ def set_limits(dice, mhe):
     for name, expression, upper in (
         ("limit on a square", a**2 + 0.1 * b[0], 0.9),
         ("limit on a vector", b, np.array([0.7, 0.8])),
-        ("limit that is sparse", _sparse(type(a), b[1]), 0.7),
+        ("limit with zeros", ca.vertcat(0, b[1]), 0.7),
         ("limit that is constant", type(a)(1.0), 2.0),
         ("limit that is infinite", a, np.inf),
     ):

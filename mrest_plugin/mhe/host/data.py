@@ -9,6 +9,7 @@ import numpy as np
 from ...core.checks import Array
 from ...core.errors import InputError
 from .structures import Data
+from .subclassing import is_replaced
 
 
 class Recorder:
@@ -37,7 +38,7 @@ class Recorder:
             raise InputError(
                 f"data must have the fields that setup() gave it, got one without {sorted(missing)}"
             )
-        if getattr(data.update, "__func__", None) is not Data.update:
+        if is_replaced(data.update, Data.update):
             self._append_through_update(data, rows)
             return
         fields, stores = vars(data), self._stores

@@ -14,6 +14,8 @@ from ...core.errors import InputError
 from ..problem.window import Window
 from .mirror import flatten
 from .structures import HostParts
+from .subclassing import UnavailableError
+from .vectors import Vectors
 
 
 class HostProblem:
@@ -61,10 +63,35 @@ class HostProblem:
             )
         return rows, *bounds
 
+    def check_twin_rows(self) -> None:
+        """Refuse a change to only one of the rows that the host states twice."""
+        problem = self._window.problem
+        if problem.rows["repeated"].size:
+            function, rng = problem.programme.function, np.random.default_rng(0)
+            x, p = (rng.uniform(0.5, 1.5, function.nnz_in(i)) for i in range(2))
+            values = np.concatenate([x, flatten(function(x, p)[1])])
+            twins = values[problem.rows["original"]], values[problem.rows["repeated"]]
+            if not np.allclose(*twins, equal_nan=True):
+                raise InputError(
+                    "nlp_cons must keep both copies of each stage's set_nl_cons rows alike, as "
+                    "only one is solved for; got one replaced. Append a new row instead"
+                )
+
+    def bounds(self, vectors: Vectors) -> list[Array]:
+        """Return `Vectors.bounds`, with each row that is stated twice under its twin's too."""
+        problem, bounds = self._window.problem, vectors.bounds()
+        if problem.rows["repeated"].size:
+            first = problem.rows["original"] - problem.n_variables
+            second = problem.rows["repeated"] - problem.n_variables
+            lower, upper = bounds[2:] = bounds[2].copy(), bounds[3].copy()
+            lower[first] = np.maximum(lower[first], lower[second])
+            upper[first] = np.minimum(upper[first], upper[second])
+        return bounds
+
     def restated(self) -> tuple[Any, Any]:
         """Return the finished cost and constraints in terms of `opt_x` and `opt_p`."""
         if self._window.problem.factored_prior:
-            raise InputError(
+            raise UnavailableError(
                 "after setup(), nlp_obj and nlp_cons, which DoMPCDifferentiator reads, need one of "
                 "the host's objectives and the 'fixed' arrival cost. Here the prior changes at "
                 "every step, and opt_p has no place for it; mhe.nlp is the whole problem"
@@ -78,7 +105,9 @@ class HostProblem:
             nlp = {"x": parts.opt_x, "p": parts.opt_p, "f": cost, "g": rows}
             if parts.integer.any():
                 options = options | {"discrete": parts.integer.tolist()}
-            self._solver = ca.nlpsol("S", "bonmin" if parts.integer.any() else "ipopt", nlp, options)
+            self._solver = ca.nlpsol(
+                "S", "bonmin" if parts.integer.any() else "ipopt", nlp, options
+            )
         return self._solver
 
     @cached_property

@@ -27,7 +27,7 @@ class OwnSolve:
         self, run: Run, inputs: Inputs, assembly: Assembly, vectors: host.Vectors, settings: Any
     ) -> None:
         self._run, self._inputs, self._vectors, self._settings = run, inputs, vectors, settings
-        self._window = assembly.window
+        self._window, self._nlp = assembly.window, assembly.nlp
         self._step: Step | None = None
         readings = inputs.y
         if readings is None:
@@ -53,7 +53,8 @@ class OwnSolve:
         opt_p, at_y = vectors.read(host.OPT_P), problem.parameters["y"]
         if not self._window.padded:
             _check_filter_can_follow(problem, self._offered, opt_p)
-        inputs = self._inputs._replace(guess=vectors.read(host.OPT_X), bounds=vectors.bounds())
+        guess, bounds = vectors.read(host.OPT_X), self._nlp.bounds(vectors)
+        inputs = self._inputs._replace(guess=guess, bounds=bounds)
         if opt_p[at_y].tobytes() != self._offered[at_y].tobytes():
             inputs = inputs._replace(y=opt_p[at_y])
         inputs = _with_host_parameters(problem, inputs, opt_p)
@@ -81,7 +82,7 @@ def solve_before_first_step(
         y=y,
         state=vectors.state(),
         guess=vectors.read(host.OPT_X),
-        bounds=vectors.bounds(),
+        bounds=assembly.nlp.bounds(vectors),
         held=held,
     )
     return run.work_out(_with_host_parameters(problem, inputs, opt_p), settings)

@@ -15,6 +15,10 @@ _REPLACED = (
 )
 
 
+class UnavailableError(InputError, AttributeError):
+    """Something that the estimator does not have as it is set up, so `hasattr` is False."""
+
+
 class Report:
     """A computed attribute that gives way to the user's own of the same name.
 
@@ -40,14 +44,14 @@ class Report:
         vars(mhe).pop(self._name, None)
 
 
-def is_overridden(mhe: Any, name: str, base: type) -> bool:
-    """Tell whether a subclass, or an assignment, has replaced a method of `base`."""
-    return name in vars(mhe) or getattr(type(mhe), name) is not getattr(base, name)
+def is_replaced(method: Any, original: Callable[..., Any]) -> bool:
+    """Tell whether a subclass, or an assignment, has put `method` in the place of `original`."""
+    return getattr(method, "__func__", None) is not original
 
 
 def check_overrides(mhe: Any, ours: type) -> None:
     """Refuse an override that would never be called."""
-    if is_overridden(mhe, "_setup_discretization", MHE):
+    if is_replaced(mhe._setup_discretization, MHE._setup_discretization):
         raise InputError(
             "_setup_discretization cannot be overridden, as the stages are discretised in another "
             "way here; use the collocation settings, or a discrete model"
