@@ -34,7 +34,7 @@ _SMALLEST_SCALE = 1e-6
 _SHARE_OF_PEAK = 1e-3
 _EXPLICIT_BUDGET = 200
 # Beyond this many equations a graph of vector operations is faster to build and to run.
-_LARGEST_SCALAR_GRAPH = 200
+_LARGEST_SCALAR_GRAPH = 15
 _SUNDIALS_OPTIONS = {
     "reltol": 1e-10,
     "abstol": 1e-10,
@@ -58,7 +58,7 @@ class Flow:
         return _explicit_attempt(self._rate, jacobian=False)
 
     @cached_property
-    def _explicit_linearised(self) -> PointFunction:
+    def _explicit_with_jacobian(self) -> PointFunction:
         return _explicit_attempt(self._rate, jacobian=True)
 
     @cached_property
@@ -85,10 +85,10 @@ class Flow:
         """Return the moving entries of `x` after the time `dt`, and their Jacobian."""
         n = self._moving
         if not self._algebraic.size:
-            start = np.concatenate([x[:n], np.eye(x.size, n).ravel(), x[n:]])
-            ends, unfinished = self._run(self._explicit_linearised, start[None], known, dt)
+            start = np.concatenate([x[:n], np.eye(n, x.size).ravel(), x[n:]])
+            ends, unfinished = self._run(self._explicit_with_jacobian, start[None], known, dt)
             if not len(unfinished):
-                return ends[0, :n], ends[0, n : n + n * x.size].reshape(x.size, n).T
+                return ends[0, :n], ends[0, n : n + n * x.size].reshape(n, x.size)
         start = self._algebraic.solve(x[None], known)[0]
         result = _call_sundials(self._implicit_linearised, start, known, dt)
         return result[:, 0], result[:, 1:]
@@ -118,24 +118,36 @@ def _scale(size: Any) -> Any:
     return size + _SMALLEST_SCALE * ca.fmin(1, ca.mmax(size)) + 1e-100
 
 
+def _derivative(rate: ca.Function, kind: Any, *, jacobian: bool) -> ca.Function:
+    """Return (y, constants, known) -> y', where y is the states and then any Jacobian, by rows."""
+    n, columns = rate.nnz_out(0), rate.nnz_in(0)
+    own = symbols_for(rate)
+    x, constants, known = (own.sym("s", length) for length in (n, columns - n, rate.nnz_in(2)))
+    state = ca.vertcat(x, constants)
+    value = rate(state, ca.DM(0, 1), known)
+    if not jacobian:
+        return compile_function("derivative", [x, constants, known], [value])
+    slopes = ca.jacobian(value, state).T
+    results = [ca.densify(value), slopes[:n, :], slopes[n:, :]]
+    linearised = ca.Function("linearised", [x, constants, known], results)
+
+    y = kind.sym("y", n + n * columns)
+    constants, known = kind.sym("constants", columns - n), kind.sym("known", rate.nnz_in(2))
+    x, entries = ca.vertsplit(y, [0, n, y.numel()])
+    value, by_states, by_constants = linearised(x, constants, known)
+    # J' = f_x J + [0, f_constants]. Transposed, the sparse product runs down whole columns of J.
+    direct = ca.densify(ca.vertcat(ca.DM(n, n), by_constants))
+    change = ca.mac(ca.reshape(entries, columns, n), by_states, direct)
+    return ca.Function("derivative", [y, constants, known], [ca.vertcat(value, ca.vec(change))])
+
+
 def _explicit_attempt(rate: ca.Function, *, jacobian: bool) -> PointFunction:
     """One trial step on the row (time left, step size, peaks, states, any Jacobian, constants)."""
     n, columns = rate.nnz_out(0), rate.nnz_in(0)
     size = n + n * columns * jacobian
-
-    def symbols(kind: Any) -> list[Any]:
-        return [kind.sym("s", length) for length in (size, columns - n, rate.nnz_in(2))]
-
-    y, constants, known = symbols(symbols_for(rate))
-    value = rate(ca.vertcat(y[:n], constants), ca.DM(0, 1), known)
-    if jacobian:
-        slopes = ca.jacobian(value, ca.vertcat(y, constants))
-        by_state = slopes[:, :n] @ ca.reshape(y[n:], n, columns)
-        value = ca.vertcat(value, ca.vec(by_state + ca.horzcat(ca.DM(n, n), slopes[:, size:])))
-    derivative = compile_function("derivative", [y, constants, known], [value])
-
-    kind = symbols_for(derivative) if size <= _LARGEST_SCALAR_GRAPH else ca.MX
-    y, constants, known = symbols(kind)
+    kind = symbols_for(rate) if size <= _LARGEST_SCALAR_GRAPH else ca.MX
+    derivative = _derivative(rate, kind, jacobian=jacobian)
+    y, constants, known = (kind.sym("s", derivative.nnz_in(i)) for i in range(3))
     time_left, proposal, peaks = kind.sym("time_left"), kind.sym("proposal"), kind.sym("peaks", n)
     h = ca.fmin(proposal, time_left)
     stages: list[Any] = []
