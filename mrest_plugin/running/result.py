@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..core.checks import Array
 from ..core.errors import InputError
-from .drivers.protocol import Sensors
+from .drivers.protocol import Estimate, Sensors
 from .residuals import channel_consistency, is_outlier
 
 
@@ -38,14 +38,16 @@ class Trajectory:
         """Worked out on first use, since a nonlinear model is linearised at every step."""
         assert self.sensors is not None
         means, variances = np.full((2, len(self.xs), len(self.channels)), np.nan)
-        for k in np.flatnonzero(np.isfinite(self.xs).all(axis=1)):
-            u = None if self.inputs is None else self.inputs[k]
+        for k in np.flatnonzero(np.isfinite(self.xs).all(axis=1)).tolist():
             try:
-                means[k], H = self.sensors(self.xs[k], self.Ps[k], self.times[k], u)
+                means[k], variances[k] = self.sensors(self._at(k), self._at(max(k - 1, 0)))
             except InputError:  # they depend on an input that the MHE was left to estimate
                 break
-            variances[k] = (H.dot(self.Ps[k]) * H).sum(axis=1)
         return self._frames(means, variances, self.channels)
+
+    def _at(self, k: int) -> Estimate:
+        u = None if self.inputs is None else self.inputs[k]
+        return Estimate(self.times[k], self.xs[k], self.Ps[k], u)
 
     def _frames(self, means: Array, variances: Array, names: Sequence[str]) -> tuple[Any, Any]:
         std = np.sqrt(np.maximum(variances, 0.0))

@@ -48,6 +48,12 @@ class AlgebraicSolver:
         self._guesses = _DEFAULT_GUESSES if guess is None else (guess,)
         self._linearised = _at_points(residual, jacobian=True)
 
+    def with_residual(self, residual: ca.Function) -> AlgebraicSolver:
+        """Return a solver with the same guess, for the same equations in other terms."""
+        other = AlgebraicSolver(residual, None)
+        other._guesses = self._guesses
+        return other
+
     def solve(self, points: Array, known: Array) -> Array:
         """Return the rows (x, z) for the rows x of `points`."""
         if not self.size:

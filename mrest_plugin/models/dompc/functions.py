@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -138,6 +139,53 @@ class ModelFunctions:
         """Return `output` for one state, and its Jacobian with respect to that state."""
         known = self._known.pack(self._output_needs, u, tvp, p)
         return _linearise(self._output, self._as_state(x), known)
+
+    @cached_property
+    def lagged_states(self) -> tuple[int, ...]:
+        """The entries of the state before a discrete step that the channels read, by way of z."""
+        if self.continuous or not self.meas.jac_sparsity(0, 1).nnz():
+            return ()
+        return tuple(sorted(set(self.alg.jac_sparsity(0, 0).get_col())))
+
+    @cached_property
+    def _output_of_pair(self) -> StateFunction:
+        """The output as a function of the states after and before a step, end to end."""
+        pair = ca.MX.sym("pair", 2 * self.dim_x)
+        z, known = (ca.MX.sym("s", self.meas.nnz_in(i)) for i in (1, 2))
+        now, before = ca.vertsplit(pair, self.dim_x)
+        meas = compile_function("meas", [pair, z, known], [self.meas(now, z, known)])
+        alg = compile_function("alg", [pair, z, known], [self.alg(before, z, known)])
+        return StateFunction(meas, self._algebraic.with_residual(alg))
+
+    def output_after_step(
+        self, x: Any, before: Any, u: Any = None, tvp: Any = None, p: Any = None
+    ) -> Array:
+        """Return `output` as do-mpc's simulator reads it after the step from `before` to `x`.
+
+        That differs only where a discrete model has `lagged_states`: its z is solved at `before`.
+        """
+        if not self.lagged_states:
+            return self.output(x, u, tvp, p)
+        known = self._known.pack(self._output_needs, u, tvp, p)
+        pairs = np.concatenate([self._as_states(x), self._as_states(before)], axis=-1)
+        values = self._output_of_pair(np.atleast_2d(pairs), known)
+        return values if pairs.ndim == 2 else values[0]
+
+    def linearise_output_after_step(
+        self, x: Any, before: Any, u: Any = None, tvp: Any = None, p: Any = None
+    ) -> tuple[Array, Array, Array]:
+        """Return `output_after_step` for one state, and its Jacobians by `x` and by `before`."""
+        if not self.lagged_states:
+            y, H = self.linearise_output(x, u, tvp, p)
+            return y, H, np.zeros_like(H)
+        known = self._known.pack(self._output_needs, u, tvp, p)
+        pair = np.concatenate([self._as_state(x), self._as_state(before)])
+        y, H = _linearise(self._output_of_pair, pair, known)
+        return y, H[:, : self.dim_x], H[:, self.dim_x :]
+
+    def step_count(self, dt: float | None) -> int:
+        """Return the number of a discrete model's steps that make up the time `dt`."""
+        return len(self._lengths(dt))
 
     def rhs_arguments(
         self, x: Any, u: Any = None, tvp: Any = None, p: Any = None

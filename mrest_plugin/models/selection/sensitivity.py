@@ -2,7 +2,8 @@
 
 With the parameters appended to the state, and A(k) and C(k) the Jacobians of step and output,
 the rows of sample k are C(k) A(k-1) ... A(0). The direct method forms that product. The
-finite-difference method simulates again from perturbed starts.
+finite-difference method simulates again from perturbed starts. A discrete model's algebraic states
+are read one step late, which adds a like term with the Jacobian by the state before.
 """
 
 from __future__ import annotations
@@ -81,11 +82,14 @@ class Sensitivity:
             raise InputError(f"sample must be at most {len(self.states) - 1}, got {sample}")
         x, system = self.states[sample], self._system
         if self._exact:
-            A, C = self._exact.step_jacobian(x, sample), self._exact.output_jacobian(x, sample)
+            A = self._exact.step_jacobian(x, sample)
+            C, lagged = self._exact.output_jacobians(x, x, sample)
         else:
-            A = self._differences(lambda x: system.step(x, sample), x)
-            C = self._differences(lambda x: system.output(x, sample), x)
-        return np.vstack([C @ np.linalg.matrix_power(A, i) for i in range(len(x))])
+            A = self._differences(lambda moved: system.step(moved, sample), x)
+            C = self._differences(lambda moved: system.output(moved, x, sample), x)
+            lagged = self._differences(lambda moved: system.output(x, moved, sample), x)
+        powers = [np.linalg.matrix_power(A, i) for i in range(len(x))]
+        return np.vstack([C @ powers[i] + lagged @ powers[max(i - 1, 0)] for i in range(len(x))])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.matrix, dtype=dtype, copy=copy)
@@ -99,9 +103,11 @@ class Sensitivity:
     def _direct(self, system: ModelSystem) -> Array:
         transition, blocks = np.eye(len(self.names)), []
         for k, x in enumerate(self.states):
+            before, to_before = self.states[max(k - 1, 0)], transition
             if k:
-                transition = system.step_jacobian(self.states[k - 1], k - 1) @ transition
-            blocks.append(system.output_jacobian(x, k) @ transition)
+                transition = system.step_jacobian(before, k - 1) @ to_before
+            C, lagged = system.output_jacobians(x, before, k)
+            blocks.append(C @ transition + lagged @ to_before)
         return np.array(blocks)
 
     def _differences(self, function: Callable[[Array], Array], x: Array) -> Array:

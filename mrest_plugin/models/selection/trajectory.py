@@ -28,15 +28,16 @@ class System(ABC):
         """Return the state at sample k + 1."""
 
     @abstractmethod
-    def output(self, x: Array, k: int) -> Array:
-        """Return every channel's value at sample k."""
+    def output(self, x: Array, before: Array, k: int) -> Array:
+        """Return every channel's value at sample k. A discrete DAE reads the state `before` too."""
 
     def simulate(self, start: Array, steps: int) -> tuple[Array, Array]:
         """Return the states and outputs at the samples 0 to `steps`."""
         states = [start]
         for k in range(steps):
             states.append(self.step(states[k], k))
-        return np.array(states), np.array([self.output(x, k) for k, x in enumerate(states)])
+        outputs = [self.output(x, states[max(k - 1, 0)], k) for k, x in enumerate(states)]
+        return np.array(states), np.array(outputs)
 
 
 class _Series:
@@ -118,16 +119,19 @@ class ModelSystem(System):
     def step(self, x: Array, k: int) -> Array:
         return _finite("the model's step", k, self._functions.step(x, **self._series.after(k)))
 
-    def output(self, x: Array, k: int) -> Array:
-        return _finite("the model's output", k, self._functions.output(x, **self._series.before(k)))
+    def output(self, x: Array, before: Array, k: int) -> Array:
+        y = self._functions.output_after_step(x, before, **self._series.before(k))
+        return _finite("the model's output", k, y)
 
     def step_jacobian(self, x: Array, k: int) -> Array:
         jacobian = self._functions.linearise_step(x, **self._series.after(k))[1]
         return _finite("the Jacobian of the model's step", k, jacobian)
 
-    def output_jacobian(self, x: Array, k: int) -> Array:
-        jacobian = self._functions.linearise_output(x, **self._series.before(k))[1]
-        return _finite("the Jacobian of the model's output", k, jacobian)
+    def output_jacobians(self, x: Array, before: Array, k: int) -> Array:
+        """Return those by `x` and by `before`, stacked."""
+        known = self._series.before(k)
+        jacobians = np.array(self._functions.linearise_output_after_step(x, before, **known)[1:])
+        return _finite("the Jacobian of the model's output", k, jacobians)
 
 
 class FunctionSystem(System):
@@ -170,7 +174,7 @@ class FunctionSystem(System):
         after = self._call(self._fx, x, self._dt, **self._series.after(k))
         return np.concatenate([_finite("fx", k, after, self._states), x[self._states :]])
 
-    def output(self, x: Array, k: int) -> Array:
+    def output(self, x: Array, before: Array, k: int) -> Array:
         return _finite("hx", k, self._call(self._hx, x), self.channels.size)
 
 

@@ -13,8 +13,8 @@ from filterpy.kalman import KalmanFilter
 from ...core.checks import Array, as_covariance
 from ...core.errors import InputError
 from ...core.readings import Innovation
-from ...filters.functions import numerical_jacobian
 from .protocol import SLACK, Batch, Noise, Sensors, Step
+from .sensors import function_sensors, linear_sensors, model_sensors
 
 PredictArgs = Callable[[float], Mapping[str, Any]]
 
@@ -56,23 +56,18 @@ class FilterDriver:
         return self._kf.max_delay
 
     def sensors(self) -> Sensors:
-        kf = self._kf
+        kf, shape = self._kf, (len(self.channels), self._kf.dim_x)
         if isinstance(kf, KalmanFilter):
-            return _linear_sensors(kf.H, len(self.channels), kf.dim_x)
-        if kf.hx is None:  # its functions come with each call
-            return _linear_sensors(np.nan, len(self.channels), kf.dim_x)
-        if self._reads_by_model():
-            return self._modelled_sensors
-        return _numerical_sensors(kf.hx, (1, -1) if kf.vectorized else np.shape(kf.x))
+            if np.size(kf.H) == shape[0] * shape[1]:
+                return linear_sensors(np.array(kf.H, float).reshape(shape))
+        elif self._reads_by_model():
+            return model_sensors(self._model, self._output_arguments)
+        elif kf.hx is not None:
+            return function_sensors(kf.hx, (1, -1) if kf.vectorized else np.shape(kf.x))
+        return linear_sensors(np.full(shape, np.nan))  # its own update knows the sensors
 
     def _reads_by_model(self) -> bool:
         return self._model is not None and self._kf.hx == self._model.output
-
-    def _modelled_sensors(
-        self, x: Array, P: Array, t: float, u: Array | None
-    ) -> tuple[Array, Array]:
-        known = self._output_arguments(max(t - self.dt, self.t0), u)
-        return self._model.linearise_output(x, **known)
 
     def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
         return np.zeros(len(times), bool)
@@ -184,20 +179,3 @@ class FilterDriver:
 
 def _as_matrix(name: str, value: Any, size: int) -> Array:
     return as_covariance(name, value, len(value) if np.ndim(value) else size)
-
-
-def _linear_sensors(matrix: Any, rows: int, columns: int) -> Sensors:
-    H = np.array(matrix, float)
-    H = H.reshape(rows, columns) if H.size == rows * columns else np.full((rows, columns), np.nan)
-    return lambda x, P, t, u: (H @ x, H)
-
-
-def _numerical_sensors(hx: Callable[[Array], Any], shape: tuple[int, ...]) -> Sensors:
-    def output(x: Array) -> Array:
-        return np.array(hx(x.reshape(shape).copy()), float).ravel()
-
-    def linearised(x: Array, P: Array, t: float, u: Array | None) -> tuple[Array, Array]:
-        y = output(x)
-        return y, numerical_jacobian(output, x, P, y)
-
-    return linearised

@@ -10,6 +10,7 @@ from ...core.checks import Array
 from ...core.errors import InputError
 from .filter import FilterDriver
 from .protocol import Batch, Noise, Sensors, Step
+from .sensors import linear_sensors
 
 
 class LiftedDriver(FilterDriver):
@@ -23,7 +24,7 @@ class LiftedDriver(FilterDriver):
 
     def sensors(self) -> Sensors:
         system = self._kf.lifted.continuous
-        return lambda x, P, t, u: (system.C @ x + (0 if u is None else system.D @ u[0]), system.C)
+        return linear_sensors(system.C, system.D)
 
     def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
         return ~np.array(list(map(self._is_scheduled, times, channels)), bool)

@@ -15,6 +15,7 @@ from ...core.readings import Innovation
 from ...mhe.estimator import MultirateMHE
 from ...models.dompc.functions import ModelFunctions
 from .protocol import Batch, Noise, Sensors, Step
+from .sensors import model_sensors
 
 _TUNE_A_FILTER = (
     "estimator must be a filter, got an MHE; tune "
@@ -65,20 +66,17 @@ class MHEDriver:
         return ModelFunctions(model, self.dt, list(estimated))
 
     def sensors(self) -> Sensors:
-        return self._modelled_sensors
+        return model_sensors(self._model, self._output_arguments)
 
-    def _modelled_sensors(
-        self, x: Array, P: Array, t: float, u: Array | None
-    ) -> tuple[Array, Array]:
-        mhe, needs = self._mhe, self._model.output_needs
-        step_start = np.array([max(t - self.dt, self.t0)])
+    def _output_arguments(self, t: float, u: Array | None) -> dict[str, Any]:
+        mhe, needs, step_start = self._mhe, self._model.output_needs, np.array([t])
         known = {"u": None if u is None else u.ravel()}
         if "p" in needs:
             known["p"] = mhe.p_fun(step_start).cat.full().ravel()
         if "tvp" in needs:
             newest = mhe.settings.n_horizon - 1
             known["tvp"] = mhe.tvp_fun(step_start)["_tvp", newest].full().ravel()
-        return self._model.linearise_output(x, **known)
+        return known
 
     def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
         return np.zeros(len(times), bool)

@@ -12,8 +12,18 @@ from ...core.readings import Innovation
 SLACK = 1e-6
 """The share of a step within which two times are the same."""
 
-Sensors = Callable[[Array, Array, float, Array | None], tuple[Array, Array]]
-"""From x, P, the time and the input to the channels' values and their Jacobian."""
+
+class Estimate(NamedTuple):
+    """A mean and a covariance, with their time and the input that the channels see then."""
+
+    t: float
+    x: Array
+    P: Array
+    u: Array | None
+
+
+Sensors = Callable[[Estimate, Estimate], tuple[Array, Array]]
+"""From an estimate and that of the step before to the channels' noise-free values and variances."""
 
 
 class Batch(NamedTuple):
