@@ -7,10 +7,12 @@ anything but a scalar. An array or record that occurs many times, like a constan
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -93,21 +95,32 @@ def load(
     with open(_as_path(path), "rb") as file, reading(path):
         if not zipfile.is_zipfile(file):
             raise ValueError("not a complete .npz archive")
-        file.seek(0)
-        with np.load(file, allow_pickle=False) as archive:
-            version = int(archive["version"])
+        with zipfile.ZipFile(file) as archive:
+            version = int(_read_array(archive, "version"))
             if not 1 <= version <= VERSION:
                 raise CheckpointError(
                     f"{path} has format version {version}, but this release of mrest-plugin reads "
                     f"versions 1 to {VERSION}; a newer file needs a newer release"
                 )
-            saved, state = json.loads(archive["tree"].tobytes())
-            decoder = _Decoder(archive["floats"], archive["integers"], records, restore)
+            saved, state = json.loads(_read_array(archive, "tree").tobytes())
+            floats, integers = _read_array(archive, "floats"), _read_array(archive, "integers")
+        decoder = _Decoder(floats, integers, records, restore)
         if found := differences(decoder.decode(saved), configuration):
             raise CheckpointError(
                 f"{path} was saved by a differently configured estimator: {'; '.join(found)}"
             )
         return decoder.decode(state)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    """Unlike `numpy.load`, take memory for the bytes that are there, not for those claimed."""
+    content = archive.read(f"{name}.npy")  # whole, so the checksum has covered the header
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind not in "fiu":
+        raise ValueError(f"{name} holds {dtype}, not numbers")
+    return np.frombuffer(content, dtype, offset=stream.tell()).reshape(shape)
 
 
 @contextmanager
@@ -125,6 +138,10 @@ def reading(path: FilePath) -> Iterator[None]:
         EOFError,
         OSError,
         RuntimeError,
+        OverflowError,
+        MemoryError,
+        SyntaxError,
+        tokenize.TokenError,  # from NumPy's parser of array headers
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
@@ -237,6 +254,8 @@ class _Decoder:
             return self._restore(self.decode(items[0]))
         if tag == "array":
             dtype, order, *shape = items
+            if np.dtype(dtype).kind not in "fiub" or any(type(n) is not int for n in shape):
+                raise ValueError(f"an array of type {dtype} and shape {shape}")
             pool = "f" if dtype[0] == "f" else "i"
             start = self._offsets[pool]
             self._offsets[pool] = stop = start + math.prod(shape)

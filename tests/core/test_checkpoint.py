@@ -1,4 +1,6 @@
 import os
+import tracemalloc
+import zipfile
 
 import numpy as np
 import pytest
@@ -51,6 +53,38 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         checkpoint.load(path, {})
     with pytest.raises(FileNotFoundError):
         checkpoint.load(tmp_path / "absent", {})
+
+
+@pytest.mark.parametrize(
+    ("member", "old", "new"),
+    [
+        ("floats", b"(3,), }" + b" " * 10, b"(10000000000,), }"),
+        ("floats", b"(3,), }" + b" " * 29, b"(1" + b"0" * 29 + b",), }"),
+        ("floats", b"(3,), }", b"(3,(, }"),
+        ("floats", b"(3,), }", b"(2,), }"),
+        ("floats", b"'<f8'", b"'|O8'"),
+        ("floats", b"'<f8'", b"',,8'"),
+        ("version", b"{", b"'"),
+        ("tree", b'"f8","C",3],"' + b"x" * 9, b'"U100000000","C",3],"x'),
+        ("tree", b'"C",3],"' + b"x" * 12, b'"C","a",999999999],"'),
+    ],
+)
+def test_an_array_header_that_is_damaged_or_claims_too_much(tmp_path, member, old, new):
+    checkpoint.save(path := tmp_path / "state", {}, [np.ones(3), "x" * 20])
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert old in members[f"{member}.npy"]
+    members[f"{member}.npy"] = members[f"{member}.npy"].replace(old, new.ljust(len(old)))
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    tracemalloc.start()
+    try:
+        with pytest.raises(CheckpointError, match="damaged"):
+            checkpoint.load(path, {})
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
