@@ -1,6 +1,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from do_mpc.model import Model
 from numpy.testing import assert_allclose
 
 from mrest_plugin import InputError, ModelError, select_variables, sensitivity_matrix
@@ -136,3 +137,14 @@ def test_bad_arguments_are_named(options, message):
 def test_a_run_that_turns_nan_says_where():
     with pytest.raises(ModelError, match="fx is not finite at sample 2"):
         sensitivity_matrix((lambda x, dt: np.where(x > 1.5, x - 1, np.nan), lambda x: x), [3], 5)
+
+
+@pytest.mark.parametrize("method", ["direct", "finite_difference"])
+def test_a_reading_sees_the_input_of_the_step_that_led_to_it(method):
+    model = Model("discrete")
+    x, u = model.set_variable("_x", "x"), model.set_variable("_u", "u")
+    model.set_rhs("x", 0.5 * x)
+    model.set_meas("y", u * x)
+    model.setup()
+    S = sensitivity_matrix(model, [1.0], 3, u=[2.0, 3.0, 5.0], normalisation="none", method=method)
+    assert_allclose(S.matrix.ravel(), [2, 2 / 2, 3 / 4, 5 / 8])
