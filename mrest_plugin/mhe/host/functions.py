@@ -75,10 +75,13 @@ class UserFunctions:
         self._mhe, self._window = mhe, window
         self._stages, self._n_tvp = window.problem.stages, mhe.model.n_tvp
         self._needed: Array | None = None
+        self._no_parameters = np.zeros((self._stages + 1, 0)), _NOTHING
         self.loaded_at = 0
 
     def parameters(self) -> tuple[Array, Array]:
         """Return the time-varying parameters, and the parameters that are not estimated."""
+        if type(self._mhe.tvp_fun) is type(self._mhe.p_fun) is EmptyTemplate:
+            return self._no_parameters
         return self._tvp(), self._p_set()
 
     def readings(self, run: Run, newest: Array) -> Array | None:
@@ -98,8 +101,8 @@ class UserFunctions:
     def known_readings(self, run: Run, newest: Array) -> Array:
         """Return the punctual readings that `run` has for the next window, padded at the start."""
         nodes = run.history.timeline.tail(self._stages - 1)
-        rows = np.array([*(node.from_y_fun for node in nodes if node.step), newest])
-        return _padded(rows, self._stages)
+        rows = [node.from_y_fun for node in nodes if node.step] + [newest]
+        return _padded(np.array(rows), self._stages)
 
     def _tvp(self) -> Array:
         """Return the time-varying parameters: a row for each stage, and one more."""

@@ -29,6 +29,12 @@ class Results:
         self._mhe, self._parts, self._problem = mhe, parts, problem
         self._aux = Call(problem.aux)
         self.own_aux: Any = None
+        self._newest = {
+            host.X0: parts.index["x"][-1, -1],
+            host.P_EST0: parts.index["p_est"],
+            host.U0: parts.index["u"][-1],
+            host.Z0: parts.index["z"][-1, -1],
+        }
         numbered = np.split(np.arange(mhe.model.n_p), [mhe.n_p_est])
         self._p_order = np.array(parts.join_p(*numbered), int).ravel()
 
@@ -60,13 +66,8 @@ class Results:
 
     def newest(self, opt_x: Array) -> dict[str, Array]:
         """Return the next `x0`, `p_est0`, `u0` and `z0`."""
-        index, physical = self._parts.index, opt_x * self._parts.scaling
-        return {
-            host.X0: physical[index["x"][-1, -1]],
-            host.P_EST0: physical[index["p_est"]],
-            host.U0: physical[index["u"][-1]],
-            host.Z0: physical[index["z"][-1, -1]],
-        }
+        physical = opt_x * self._parts.scaling
+        return {name: physical[places] for name, places in self._newest.items()}
 
     def row(
         self, vectors: dict[str, Array], stats: dict[str, Any], state: Array, p_set: Array
@@ -78,7 +79,7 @@ class Results:
             "_x": state[:n_x],
             "_u": vectors[host.U0],
             "_z": vectors[host.Z0],
-            "_p": np.concatenate([state[n_x:], p_set])[self._p_order],
+            "_p": np.concatenate([state[n_x:], p_set]).take(self._p_order),
             "_aux": vectors[host.AUX][-mhe.model.n_aux :],
             "opt_p_num": vectors[host.OPT_P],
         }
