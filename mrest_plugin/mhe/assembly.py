@@ -44,7 +44,7 @@ class Assembly:
         bounds: Bounds,
     ) -> None:
         self._mhe, self._names, self._vectors = mhe, names, vectors
-        self._own_objective = covariances is not None
+        self._own_objective, self.finished = covariances is not None, False
         settings = mhe.settings
         _check_settings(settings, mhe.model.model_type == "continuous", has_own_y_fun(mhe))
         self._selector = Selector(names.state, mhe.model.n_x, settings)
@@ -85,6 +85,7 @@ class Assembly:
         mhe.nlp, mhe.n_opt_lagr = window.problem.nlp, len(lower)
         self._prepare_data()
         self._vectors.declare_rows(lower, upper)
+        self.finished = True
 
     def follow_settings(self) -> None:
         """Take up the settings that may change while running, and refuse other changes."""

@@ -29,6 +29,8 @@ from .records import Belief, Node
 from .run import Inputs, Run, Step
 from .settings import MultirateMHESettings
 
+_CALL_OURS = "An override of _prepare_nlp or _create_nlp must call the one that it overrides"
+
 
 class Engine:
     """All that a `MultirateMHE` has beyond the host's attributes.
@@ -72,7 +74,7 @@ class Engine:
         flags = self._mhe.flags
         if flags["setup"] or not flags["prepare_nlp"]:
             raise InputError("prepare_nlp() must be called before each create_nlp()")
-        self.assembly.finish()
+        self.prepared("create_nlp").finish()
         flags["setup"] = True
 
     @contextmanager
@@ -90,10 +92,17 @@ class Engine:
                 table.update(entries)
             raise
 
+    def prepared(self, caller: str) -> Assembly:
+        """Return the latest set-up, finished or not."""
+        if not hasattr(self, "assembly"):
+            raise UnavailableError(f"prepare_nlp() must be called before {caller}. {_CALL_OURS}")
+        return self.assembly
+
     def ready(self, caller: str) -> Assembly:
         """Return the finished set-up."""
-        if not self._mhe.flags["setup"]:
-            raise UnavailableError(f"setup() must be called before {caller}")
+        if not (self._mhe.flags["setup"] and self.prepared(caller).finished):
+            hint = f". {_CALL_OURS}" if self._mhe.flags["prepare_nlp"] else ""
+            raise UnavailableError(f"setup() must be called before {caller}{hint}")
         return self.assembly
 
     # The run

@@ -311,21 +311,21 @@ class MultirateMHE(MHE):
 
     @property
     def _nlp_obj(self) -> Any:
-        nlp = self._mrest.assembly.nlp
+        nlp = self._mrest.prepared("nlp_obj").nlp
         return nlp.restated()[0] if self.flags["setup"] else nlp.cost
 
     @_nlp_obj.setter
     def _nlp_obj(self, cost: Any) -> None:
-        self._mrest.assembly.nlp.cost = cost
+        self._mrest.prepared("nlp_obj").nlp.cost = cost
 
     @property
     def _nlp_cons(self) -> Any:
-        nlp = self._mrest.assembly.nlp
+        nlp = self._mrest.prepared("nlp_cons").nlp
         return nlp.restated()[1] if self.flags["setup"] else nlp.blocks
 
     @_nlp_cons.setter
     def _nlp_cons(self, blocks: Any) -> None:
-        self._mrest.assembly.nlp.blocks = blocks
+        self._mrest.prepared("nlp_cons").nlp.blocks = blocks
 
     def _prepare_nlp(self) -> None:
         check_overrides(self, MultirateMHE)

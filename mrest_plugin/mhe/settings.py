@@ -23,7 +23,7 @@ class MultirateMHESettings(MHESettings):
     Attributes
     ----------
     max_delay : float, optional
-        The longest delay of a reading. The default is 1,000 steps.
+        The longest delay of a reading. The default is 1,000 times `t_step`.
     arrival_cost : {"auto", "fixed", "ekf", "ukf", "enkf", "smoothed"} or object
         "auto" means "ekf" after `set_covariances`, and "fixed" after the host's objective methods.
         An object needs a method ``advance(x, P, stage)`` that returns the next ``(x, P)``.

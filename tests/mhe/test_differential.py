@@ -1,4 +1,7 @@
-"""Random do-mpc projects give the stock MHE's results, whatever they override or write."""
+"""Random do-mpc projects give the stock MHE's results, whatever they override or write.
+
+Set MREST_RANDOM_PROJECTS to try more of them.
+"""
 
 import os
 

@@ -180,6 +180,17 @@ def test_overrides_that_would_never_run_are_refused():
     class WrongOrder(MultirateMHE, Theirs):
         pass
 
+    class Created(MultirateMHE):
+        def _create_nlp(self):
+            self.flags["setup"] = True
+
+    class Prepared(MultirateMHE):
+        def _prepare_nlp(self):
+            self._nlp_obj = 0
+
+    for cls in (Created, Prepared):
+        with pytest.raises(InputError, match="must call the one that it overrides"):
+            pendulum_mhe(cls)
     with pytest.raises(InputError, match="_setup_discretization cannot be overridden"):
         pendulum_mhe(Discretised)
     with pytest.raises(InputError, match=r"Theirs must come before MultirateMHE.*solve"):

@@ -1,1 +1,1 @@
-"""do-mpc's side of the estimator. Only this folder touches the private attributes of its MHE."""
+"""do-mpc's side of the estimator: its structures, hooks and results."""

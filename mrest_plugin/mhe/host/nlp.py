@@ -28,6 +28,8 @@ class HostProblem:
     ----------
     cost, blocks
         `nlp_obj`, and the list `nlp_cons` with the host's blocks of rows.
+    last_call
+        The estimator's `solver_stats` when the user last called `S`, and that call's own.
     """
 
     def __init__(self, parts: HostParts, window: Window) -> None:
@@ -35,6 +37,7 @@ class HostProblem:
         self._edges = self._block_edges()
         self._offered = ca.vertsplit(window.problem.host_rows, self._edges)
         self.cost, self.blocks = window.problem.cost, list(self._offered)
+        self.last_call: tuple[Any, dict[str, Any]] | None = None
         self._solver: ca.Function | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> HostProblem:
@@ -178,11 +181,17 @@ class SolverView(ca.Function):
         if len(flatten(named.get("p", []))) == self._mhe.n_opt_p:
             solver = self._problem.restated_solver(self._mhe.settings.nlpsol_opts)
         result = solver(*arguments, **named)
-        self._mhe.solver_stats = solver.stats()
+        self._problem.last_call = self._step_stats(), solver.stats()
         return result
 
     def stats(self) -> dict[str, Any]:
-        return dict(getattr(self._mhe, "solver_stats", None) or self.solver.stats())
+        of_step, last_call = self._step_stats(), self._problem.last_call
+        if last_call and last_call[0] is of_step:  # no step has been taken since
+            return last_call[1]
+        return dict(of_step or self.solver.stats())
+
+    def _step_stats(self) -> dict[str, Any] | None:
+        return getattr(self._mhe, "solver_stats", None)
 
 
 def check_solver(solver: Any, nlp: dict[str, Any]) -> Any:
