@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import datetime as dt
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from ..core.checks import as_count, check_choice
 from ..core.errors import InputError
+from .cells.units import SECONDS
 
 Column: TypeAlias = str | int
 
@@ -30,6 +36,13 @@ class Options:
     encoding: str | None
     sheet: str | int | None
     max_bytes: int
+    table: int | None
+    where: Mapping[Column, Any]
+    split: tuple[Column, ...] | None  # empty if the rows are said to be one series
+    good: tuple[Any, ...]
+    missing: tuple[Any, ...]
+    period: Any
+    time_unit: str | None
     several: bool  # sources, of which only some may have the arrival column
 
     def __post_init__(self) -> None:
@@ -53,3 +66,35 @@ class Options:
                 raise InputError(
                     f"timezone must be like 'Europe/Berlin' or '+01:00', got {self.timezone!r}"
                 ) from None
+        if self.table is not None:
+            as_count("table", self.table, minimum=0)
+        if not isinstance(self.where, Mapping):
+            raise InputError(f"where must be a dict from column to label, got {self.where!r}")
+        if not all(isinstance(code, str | Real) for code in self.missing):
+            raise InputError(f"missing must hold numbers or text, got {list(self.missing)}")
+        if self.time_unit is not None:
+            check_choice("time_unit", self.time_unit, list(SECONDS))
+        if self.period is not None:
+            if self.time is not None:
+                raise InputError("period= is for a table with no time column; leave out time=")
+            if not 0 < self.step < math.inf:
+                raise InputError(
+                    f"period must be a positive number or a duration such as '10 s', "
+                    f"got {self.period!r}"
+                )
+
+    @property
+    def step(self) -> float:
+        """The period as a number, in seconds if it is a duration. NaN if it is neither."""
+        if isinstance(self.period, str | dt.timedelta | np.timedelta64):
+            has_unit = any(map(str.isalpha, str(self.period))) or ":" in str(self.period)
+            duration = pd.to_timedelta(self.period, errors="coerce")
+            return duration.total_seconds() if has_unit else math.nan
+        return float(self.period) if isinstance(self.period, Real) else math.nan
+
+
+def as_tuple(given: Any) -> tuple[Any, ...]:
+    """The items of an option that takes one thing or several."""
+    if given is None:
+        return ()
+    return tuple(given) if np.iterable(given) and not isinstance(given, str) else (given,)

@@ -7,15 +7,18 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, MrestWarning
-from .files import MAX_BYTES
-from .options import Column, Options
+from .names import matches
+from .options import Column, Options, as_tuple
 from .report import Report, describe
-from .table import load_table
-from .tidy import Tidy, clock_kind, make_tidy
+from .sources.files import MAX_BYTES
+from .sources.loading import load_tables
+from .sources.table import Table
+from .tidy.assembly import Tidy, make_tidy
+from .tidy.channels import Choice
+from .tidy.merging import merge_sources, merge_tables
 
 _WARNING_LINES = 20
 
@@ -38,11 +41,18 @@ def read_log(
     encoding: str | None = None,
     sheet: str | int | None = None,
     max_bytes: int = MAX_BYTES,
+    table: int | None = None,
+    where: Mapping[Any, Any] | None = None,
+    split: Column | Iterable[Column] | None = None,
+    good: Any = None,
+    missing: Any = None,
+    period: Any = None,
+    time_unit: str | None = None,
 ) -> pd.DataFrame:
     """Read a historian, instrument or laboratory export, with one reading a row.
 
-    An ordinary CSV, TSV or xlsx file needs no options. A column is given by its name, in any
-    letter case, or by its position from 0.
+    An ordinary CSV or TSV file, workbook or Parquet file needs no options. A column is given by
+    its name, in any letter case, or by its position from 0.
 
     Parameters
     ----------
@@ -58,7 +68,7 @@ def read_log(
     header : int or False, optional
         The line with the column names, from 1, or False if there is none.
     dayfirst : bool, optional
-        Whether 03/04/2020 is in April. Needed only if no date in the column settles it.
+        Whether 03/04/2020 is in April. Needed only if nothing in the file settles it.
     time_format : str, optional
         A `strptime` format, for stamps that are not recognised, or "excel" for day numbers.
     timezone : str or tzinfo, optional
@@ -71,12 +81,27 @@ def read_log(
         The sheet of a workbook. By default the first that holds a table.
     max_bytes : int, default 512 MiB
         The largest file to read. It applies to the unpacked size of a workbook too.
+    table : int, optional
+        Which of the tables that are stacked in a file to read, from 0. By default all.
+    where : dict, optional
+        Keep the rows with a label, or one of a list of labels: ``{"Reactor": "R1"}``.
+    split : column, list of columns or False, optional
+        Give each label its own channels, such as "R1 OD". False says that the rows are one series.
+    good : status or list of statuses, optional
+        Words or codes of a quality column to accept, besides those known to be good.
+    missing : number, text or a list of them, optional
+        Codes that stand for no reading, such as -999.
+    period : number or duration, optional
+        The time from row to row, in a table with no time column. "10 s" gives seconds.
+    time_unit : {"ms", "s", "min", "h", "d"}, optional
+        Convert times that are numbers to this unit, from the one that their header states.
 
     Returns
     -------
     DataFrame
         Sorted by ``time`` (floats or datetimes), with ``channel``, ``value``, ``below`` (the value
         is a detection limit, as in ``< 0.4``) and ``arrival`` (missing unless the source has it).
+        If a reading is like ``> 10``, there is also a column ``above``.
         Gaps such as ``NA``, ``Bad`` and empty cells give no row. ``attrs["report"]`` lists what
         was left out or assumed, and ``attrs["units"]`` has the units that the source states.
         ``attrs["start"]`` is the time of the first source's first row, even if that has no reading:
@@ -90,32 +115,40 @@ def read_log(
     Warns
     -----
     MrestWarning
-        Once, if text columns, unreadable cells or rows with no time were left out. Columns that
-        `channels` does not choose are not looked at.
+        Once, if text columns, unreadable cells, bad readings or rows with no time were left out,
+        or if the reading of the file is in doubt.
     """
     sources = _as_sources(source)
     options = Options(
         time, arrival, _as_renaming(channels), channel, value, header, dayfirst, time_format,
-        timezone, ambiguous, decimal, delimiter, encoding, sheet, max_bytes, len(sources) > 1,
+        timezone, ambiguous, decimal, delimiter, encoding, sheet, max_bytes, table,
+        where={} if where is None else where,
+        split=None if split is None else () if split is False else as_tuple(split),
+        good=as_tuple(good), missing=as_tuple(missing), period=period, time_unit=time_unit,
+        several=len(sources) > 1,
     )  # fmt: skip
+    choice = Choice(options.channels)
     reports = [Report(_source_name(one)) for one in sources]
-    parts = [_read_one(one, options, report) for one, report in zip(sources, reports, strict=True)]
-    for key in options.channels or ():
-        if not any(key in part.chosen for part in parts):
-            offered = list(dict.fromkeys(name for part in parts for name in part.offered))
-            raise InputError(f"unknown channel {key!r}; the known ones are {offered}")
-    if arrival is not None and not any(part.found_arrival for part in parts):
-        raise InputError(f"arrival={arrival!r} is not a column of any of the sources")
-    log = _merge([part.log for part in parts], reports)
+    parts, names = [], []
+    for one, report in zip(sources, reports, strict=True):
+        try:
+            tables = load_tables(one, options, report)
+            parts.append(_tidy(tables, choice, options, report))
+        except InputError as error:
+            raise InputError(f"{report.source}: {error}") from error.__cause__
+        names += [table.names for table in tables]
+    _check_named_columns(names, options)
+    choice.check()
+    merged = merge_sources(parts, reports)
+    log = merged.log
     notes = [note for report in reports for note in report.notes]
     lines = [describe(note) for note in notes if note["warned"]]
     if len(lines) > _WARNING_LINES:
         lines[_WARNING_LINES:] = [f"and {len(lines) - _WARNING_LINES} more"]
     if log.empty and options.channels is None:
-        names = ", ".join(report.source for report in reports)
-        raise InputError("\n  ".join([f"{names}: found no readings", *lines]))
-    units = {name: unit for part in parts for name, unit in part.units.items()}
-    log.attrs = {"report": notes, "units": units, "start": parts[0].start}
+        empty = ", ".join(report.source for report in reports)
+        raise InputError("\n  ".join([f"{empty}: found no readings", *lines]))
+    log.attrs = {"report": notes, "units": merged.units, "start": merged.start}
     if lines:
         message = "\n  ".join(["read_log has notes, in full in attrs['report']:", *lines])
         warnings.warn(message, MrestWarning, stacklevel=2)
@@ -155,31 +188,25 @@ def _source_name(source: Any) -> str:
     return str(source if isinstance(source, str | os.PathLike) else getattr(source, "name", "file"))
 
 
-def _read_one(source: Any, options: Options, report: Report) -> Tidy:
-    try:
-        return make_tidy(load_table(source, options, report), options, report)
-    except InputError as error:
-        raise InputError(f"{report.source}: {error}") from error.__cause__
+def _check_named_columns(names: list[list[str]], options: Options) -> None:
+    """Of several sources, one with the column is enough."""
+    columns = {"arrival": as_tuple(options.arrival), "where": options.where, "split": options.split}
+    for option, wanted in columns.items():
+        for column in wanted or ():
+            if not any(matches(own, column) for own in names):
+                raise InputError(f"{option}={column!r} is not a column of any of the sources")
 
 
-def _merge(logs: list[pd.DataFrame], reports: list[Report]) -> pd.DataFrame:
-    filled = [(log, report) for log, report in zip(logs, reports, strict=True) if len(log)]
-    if len(filled) < 2:
-        return filled[0][0] if filled else logs[0]
-    kinds = {clock_kind(log["time"]): report.source for log, report in filled}
-    if len(kinds) > 1:
-        found = " and ".join(f"{source} has {kind}" for kind, source in kinds.items())
-        raise InputError(f"the times do not compare: {found}; pass time= or timezone=")
-    merged = pd.concat([log for log, _ in filled], ignore_index=True)
-
-    # Exports often overlap. Equal rows within a file are replicates, but across files, copies.
-    origin = np.repeat(np.arange(len(filled)), [len(log) for log, _ in filled])
-    shared = np.zeros(len(merged), bool)
-    for i, (log, _) in enumerate(filled):
-        shared |= (origin != i) & merged["time"].between(*log["time"].iloc[[0, -1]]).to_numpy()
-    keys = [merged[column][shared] for column in ("time", "channel", "value", "below")]
-    first = pd.Series(origin)[shared].groupby(keys).transform("min")
-    copies = first.index[first.to_numpy() != origin[shared]]
-    for i, count in zip(*np.unique(origin[copies], return_counts=True), strict=True):
-        filled[i][1].note(f"left out {count} readings that an earlier source has too", warn=False)
-    return merged.drop(index=copies).sort_values("time", kind="stable", ignore_index=True)
+def _tidy(tables: list[Table], choice: Choice, options: Options, report: Report) -> Tidy:
+    """Of stacked tables, one that cannot be read is reported, as long as another has readings."""
+    parts, failures = [], []
+    for table in tables:
+        try:
+            parts += make_tidy(table, choice, options, report)
+        except InputError as error:
+            failures.append((table, error))
+    if failures and not any(len(part.log) for part in parts):
+        raise max(failures, key=lambda failure: len(failure[0].cells))[1]
+    for table, cause in failures:
+        report.note(f"left out a table: {cause}", lines=table.headers[:1])
+    return merge_tables(parts, report)

@@ -117,7 +117,7 @@ def test_numbers(cells, options, expected):
 def test_what_is_left_out_is_reported_with_its_line():
     text = (
         "Run 7\nt,y,who,on\n0,1,Ann,True\n1,10%,Bob,False\n2,inf,7,True\n3,1_0,Cy,True\n"
-        "4,>9,Di,True\n5,2,,\n6,3,,\n7,4,,\nMean,2.5,,\n"
+        "4,~9,Di,True\n5,2,,\n6,3,,\n7,4,,\nMean,2.5,,\n"
     )
     with pytest.warns(MrestWarning, match=r"'y': left out unreadable cells \('10%' on line 4") as w:
         log = read(text)

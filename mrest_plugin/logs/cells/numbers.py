@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.checks import Array
-from ..core.errors import InputError
-from ..core.readings import Below
+from ...core.checks import Array
+from ...core.errors import InputError
+from ...core.readings import Below
+from .units import split_unit
 
 # Cells that say "no reading", in any letter case. "n.d." is absent: it may mean "not detected".
 GAPS = frozenset(
@@ -21,10 +22,13 @@ GAPS = frozenset(
     | {"null", "none", "bad", "bad input", "no data"}
 )
 
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "wahr": 1.0, "falsch": 0.0}
+BELOW, ABOVE = -1, 1
+
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a fraction, or thousands
-_LIMIT = re.compile(r"(?:<=?|≤)\s*")
+_LIMIT = re.compile(r"(?:[<>]=?|[≤≥])\s*")
 _SPELLING = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 _SPELLING |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 
@@ -32,12 +36,14 @@ _SPELLING |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-wi
 class DecimalMark(NamedTuple):
     mark: str
     stated: bool  # by the user, so the other mark can only group thousands
+    proven: bool  # by a number that can be read in one way only
 
 
 class Numbers(NamedTuple):
     values: Array  # NaN in gaps and unreadable cells
-    below: Array
+    side: Array  # BELOW or ABOVE where the value is a limit, else 0
     unreadable: Array
+    units: Array | None = None  # typed in each cell, or ""; None if no cell has one
 
 
 def cell_text(cell: Any) -> str:
@@ -49,20 +55,36 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, Below):
         return f"< {cell_text(cell.limit)}"
     if isinstance(cell, dt.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+        sign = "-" if cell.days < 0 else ""
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     text = str(cell)
     return text + "0" if _EITHER.fullmatch(text) else text
 
 
-def _split_limit(cell: str) -> tuple[str, bool]:
-    text = cell.translate(_SPELLING).strip()
-    limit = _LIMIT.match(text)
-    return (text[limit.end() :], True) if limit else (text, False)
+def _split(cell: str) -> tuple[str, int, str]:
+    """The digits, the side of a limit, and the unit."""
+    text, side = cell.translate(_SPELLING).strip(), 0
+    if text.startswith('="') and text.endswith('"'):  # keeps a spreadsheet from reformatting it
+        text = text[2:-1]
+    if limit := _LIMIT.match(text):
+        text, side = text[limit.end() :], BELOW if text[0] in "<≤" else ABOVE
+    digits, unit = split_unit(text)
+    return digits, side, unit
 
 
 def is_number(cell: str) -> bool:
-    text = _split_limit(cell)[0]
+    """Whether a cell is a number or a limit. A label such as "24 h" is not."""
+    digits, _, unit = _split(cell)
+    return not unit and _is_digits(digits)
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether a cell is a number or a limit, with or without a unit."""
+    return _is_digits(_split(cell)[0])
+
+
+def _is_digits(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
@@ -78,37 +100,41 @@ def _proven_mark(text: str) -> str | None:
     return "," if "," in text else "." if "." in text else None
 
 
-def detect_decimal(cells: Iterable[str], delimiter: str) -> str:
-    """Return the decimal mark that most of these cells prove."""
-    texts = [_split_limit(cell)[0] for cell in cells]
+def detect_decimal(cells: Iterable[str], delimiter: str, stated: str | None) -> DecimalMark:
+    """Return the decimal mark that is stated, or that most of these cells prove."""
+    if stated:
+        return DecimalMark(stated, True, True)
+    texts = [_split(cell)[0] for cell in cells]
     marks = [_proven_mark(text) for text in texts]
     if "," in marks or "." in marks:
-        return "," if marks.count(",") > marks.count(".") else "."
+        return DecimalMark("," if marks.count(",") > marks.count(".") else ".", False, True)
     # Spreadsheets turn to semicolons because the comma is their decimal mark.
     commas = any("," in text and _EITHER.fullmatch(text) for text in texts)
-    return "," if commas and delimiter == ";" else "."
+    return DecimalMark("," if commas and delimiter == ";" else ".", False, False)
 
 
 def parse_numbers(column: pd.Series, name: str, decimal: DecimalMark) -> Numbers:
     """Read a column. A cell is a number, a limit, a gap or unreadable."""
+    side, unreadable = np.zeros(len(column), np.int8), np.zeros(len(column), bool)
     if column.dtype.kind in "iuf":
         values = column.to_numpy(dtype=float, na_value=np.nan)
         infinite = np.isinf(values)
-        if infinite.any():
-            values = np.where(infinite, np.nan, values)
-        return Numbers(values, np.zeros(len(values), bool), infinite)
+        return Numbers(np.where(infinite, np.nan, values), side, infinite)
 
     cells = np.asarray(column, dtype=object)
     values = _plain_numbers(cells, decimal.mark)
-    below, unreadable = np.zeros((2, len(cells)), bool)
+    units = None
     rest = np.flatnonzero(~np.isfinite(values))
     values[rest] = np.nan
     rest = rest[pd.notna(cells[rest])]
     if rest.size:
         codes, texts = pd.factorize(np.array([cell_text(c) for c in cells[rest]], dtype=object))
-        numbers = _unusual_numbers(texts, name, decimal, column.index[rest], codes)
-        values[rest], below[rest], unreadable[rest] = (part[codes] for part in numbers)
-    return Numbers(values, below, unreadable)
+        unusual = _unusual_numbers(texts, name, decimal, column.index[rest], codes)
+        values[rest], side[rest], unreadable[rest] = (part[codes] for part in unusual[:3])
+        if unusual.units is not None:
+            units = np.full(len(cells), "", object)
+            units[rest] = unusual.units[codes]
+    return Numbers(values, side, unreadable, units)
 
 
 def _plain_numbers(cells: Array, mark: str) -> Array:
@@ -131,15 +157,15 @@ def _plain_numbers(cells: Array, mark: str) -> Array:
 def _unusual_numbers(
     texts: Array, name: str, decimal: DecimalMark, lines: pd.Index, codes: Array
 ) -> Numbers:
-    """Limits, thousands, the other decimal mark, gaps and text. Each spelling comes once."""
-    split = [_split_limit(text) for text in texts]
+    """Limits, units, thousands, the other decimal mark, gaps and text. Each spelling comes once."""
+    digits, sides, units = zip(*map(_split, texts), strict=True)
     other = "," if decimal.mark == "." else "."
-    proven = {_proven_mark(text) for text, _ in split if other in text}
+    proven = {_proven_mark(text) for text in digits if other in text}
     if decimal.stated:
         proven = {decimal.mark}
     values = np.full(len(texts), np.nan)
-    for i, (text, _) in enumerate(split):
-        if not is_number(text) or _LIMIT.match(text):
+    for i, text in enumerate(digits):
+        if not _is_digits(text):
             continue
         mark = _proven_mark(text) or decimal.mark
         if other in text and _EITHER.fullmatch(text):
@@ -152,5 +178,10 @@ def _unusual_numbers(
         values[i] = float(re.sub(r"[ ',]" if mark == "." else r"[ '.]", "", text).replace(",", "."))
     readable = np.isfinite(values)
     gaps = np.array([text.strip().lower() in GAPS for text in texts])
-    below = np.array([limit for _, limit in split]) & readable
-    return Numbers(np.where(readable, values, np.nan), below, ~readable & ~gaps)
+    typed = np.where(readable, np.array(units, object), "")
+    return Numbers(
+        np.where(readable, values, np.nan),
+        np.where(readable, sides, 0),
+        ~readable & ~gaps,
+        typed if any(typed) else None,
+    )

@@ -1,0 +1,1 @@
+"""What one cell says: a number, a limit, a unit, a date or a status."""

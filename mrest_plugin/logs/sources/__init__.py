@@ -1,0 +1,1 @@
+"""From a file or a DataFrame to tables of named columns with raw cells."""

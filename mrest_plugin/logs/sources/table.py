@@ -1,0 +1,72 @@
+"""A source as named columns of raw cells, whatever it was saved as."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ...core.checks import Array
+from ...core.errors import InputError
+from ..cells.kinds import cell_kind
+from ..cells.numbers import DecimalMark, cell_text
+from ..names import matches, phrase, trim
+from ..report import Report
+
+
+@dataclass
+class Table:
+    cells: pd.DataFrame  # columns by position, rows by line number
+    names: list[str]  # "" where a column has none
+    decimal: DecimalMark
+    units: dict[int, str] = field(default_factory=dict)
+    headers: list[int] = field(default_factory=list)  # the lines of its header and any repeats
+    is_stacked: bool = False  # with other tables in one file
+    is_frame: bool = False
+    _kinds: dict[int, str] = field(default_factory=dict, init=False)
+
+    def sample(self, column: int) -> list[str]:
+        """Some of the column's filled cells."""
+        cells = self.cells[column]
+        some = cells.iloc[:: max(len(cells) // 40, 1)].dropna()
+        return [cell_text(cell) for cell in (some if len(some) > 9 else cells.dropna().iloc[:40])]
+
+    def kind(self, column: int) -> str:
+        """What most filled cells hold: "number", "date", "clock" or "text"."""
+        if (dtype := self.cells[column].dtype.kind) in "iufm":
+            return "clock" if dtype == "m" else "number"
+        if column not in self._kinds:
+            kinds = Counter(map(cell_kind, self.sample(column)))
+            del kinds["gap"]
+            kinds["text"] //= 4  # footers and remarks must not hide a short column of times
+            self._kinds[column] = max(kinds, key=lambda kind: (kinds[kind], kind != "text"))
+        return self._kinds[column]
+
+    def heading(self, column: int) -> str:
+        """The name, with the unit or format that stands below it."""
+        return f"{self.names[column]} {self.units.get(column, '')}".strip()
+
+    def labels(self, column: int) -> tuple[Array, list[str]]:
+        """Codes into trimmed labels, of which the last is "" and stands for an empty cell."""
+        codes, labels = pd.factorize(self.cells[column])
+        return codes % (len(labels) + 1), [trim(label) for label in labels] + [""]
+
+    def named(self, choices: Sequence[str]) -> int | None:
+        """The column with the earliest of these usual names."""
+        phrases = [phrase(name) for name in self.names]
+        return next((phrases.index(choice) for choice in choices if choice in phrases), None)
+
+    def locate(self, option: str, wanted: Any) -> int:
+        """The column that an option names."""
+        if not (found := matches(self.names, wanted)):
+            raise InputError(f"{option}={wanted!r} is not a column; the columns are {self.names}")
+        return found[0]
+
+    def note(self, report: Report, reason: str, column: int, rows: Array) -> None:
+        """Report these rows, if there are any, with their cells in one column."""
+        if rows.any():
+            cells = self.cells[column][rows]
+            report.note(reason, column=self.names[column], lines=cells.index, cells=cells.array)

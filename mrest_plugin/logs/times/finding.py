@@ -1,0 +1,209 @@
+"""Which of a table's columns hold the time at which its readings were taken."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import InputError
+from ..cells.dates import DAY_FIRST, MONTH_FIRST, Stamps
+from ..names import OTHER_EVENT, SAMPLED, TIME_WORDS, is_plain_time, phrase, words
+from ..report import Report
+from ..sources.table import Table
+from .reading import TimeColumns
+
+_TIME_OF = ("sample", "sampling", "batch", "process", "run", "culture", "fermentation", "relative")
+_CALENDAR = (
+    ("year", "yyyy", "yr", "jahr"),
+    ("month", "mo", "mon", "monat"),
+    ("day", "dd", "dy", "tag"),
+    ("hour", "hr", "hh", "stunde"),
+    ("minute", "min", "mn", "mi"),
+    ("second", "sec", "ss", "sekunde"),
+)
+_MILLISECONDS = ("ms", "msec", "millitm", "millisecond", "milliseconds")
+
+
+def find_time(table: Table, free: list[int], is_long: bool, report: Report) -> TimeColumns:
+    """Choose among the `free` columns."""
+    parts = _calendar_parts(table, free) or _stamps_or_numbers(table, free, is_long, report)
+    after = parts[-1] + 1
+    if (
+        after in free
+        and phrase(table.names[after]) in _MILLISECONDS
+        and table.kind(parts[0]) == "date"
+    ):
+        numbers = pd.to_numeric(table.cells[after], errors="coerce")
+        if numbers.between(0, 999).all() and (numbers % 1 == 0).all():
+            return TimeColumns(parts, after)
+    return TimeColumns(parts)
+
+
+def time_rank(name: str, position: int) -> tuple[int, int] | None:
+    """Lower for a name more like "time". None if it is not like it at all."""
+    parts = words(name)
+    if parts[:1] == ["t"] and name[0] == "T" and position > 0:
+        return None  # a temperature
+    if parts[:1] and parts[0] in TIME_WORDS:
+        return TIME_WORDS.index(parts[0]), len(parts) + (name[0] == "T" and parts[0] == "t")
+    # "Flow time" is a reading, but is seldom the first column.
+    if is_plain_time(name) or ("time" in parts and (position == 0 or parts[0] in _TIME_OF)):
+        return len(TIME_WORDS), len(parts)
+    return None
+
+
+def _calendar_parts(table: Table, free: list[int]) -> tuple[int, ...]:
+    """Year, month, day and as much of the clock as has columns, unless there are whole dates."""
+    columns = {phrase(table.names[i]): i for i in free}
+    parts = []
+    for names in _CALENDAR:
+        found = [columns[name] for name in names if name in columns]
+        if not found or table.kind(found[0]) != "number":
+            break
+        parts.append(found[0])
+    if len(parts) < 3 or any(table.kind(i) in ("date", "clock") for i in free):
+        return ()
+    if "time" in columns or not all(float(year[:4]) > 1800 for year in table.sample(parts[0])[:1]):
+        return ()
+    return tuple(parts)
+
+
+def _stamps_or_numbers(
+    table: Table, free: list[int], is_long: bool, report: Report
+) -> tuple[int, ...]:
+    ranks = {i: rank for i in free if (rank := time_rank(table.names[i], i))}
+    by_name = sorted(ranks, key=ranks.__getitem__)
+    dates = _best_first(table, [i for i in free if table.kind(i) == "date"])
+    clocks = [i for i in dict.fromkeys(by_name + free) if table.kind(i) == "clock"]
+    counts = _best_first(table, [i for i in by_name if table.kind(i) in ("number", "clock")])
+    numbers = [i for i in counts if table.kind(i) == "number"]
+    if dates:
+        return _with_date(table, dates, clocks, numbers, is_long, report)
+    if clocks and (serial := [i for i in numbers if phrase(table.names[i]) in ("date", "datum")]):
+        return serial[0], clocks[0]
+    if counts and (
+        is_long or not _is_constant(table, counts[0]) or _are_replicates(table, counts[0])
+    ):
+        _refuse_hour_of_day(table, counts)
+        return (counts[0],)
+    if others := [i for i in clocks + by_name if i not in counts]:
+        return (others[0],)
+    advice = "name it with time=, or pass period= if the rows are evenly spaced"
+    if counts:
+        raise InputError(
+            f"{table.names[counts[0]]!r} holds a constant, so is not the time; {advice}"
+        )
+    first = free[0] if free and not table.is_stacked else None
+    if first is not None and table.kind(first) == "number" and _rises(table, first):
+        reason = (
+            "taken as the time because it comes first and rises; time= confirms or changes that"
+        )
+        report.note(reason, column=table.names[first])
+        return (first,)
+    raise InputError(f"found no time column among {table.names}; {advice}")
+
+
+def _best_first(table: Table, columns: list[int]) -> list[int]:
+    """The sample's time beats others, and a column that is half empty or constant comes last."""
+    if len(columns) < 2:
+        return columns
+    half = max(table.cells[i].count() for i in columns) / 2
+
+    def key(i: int) -> tuple[bool, bool, int]:
+        event = _event(table, i)
+        if event < 0 and table.kind(i) == "number" and not _rises(table, i):
+            event = 0  # may be the time that sampling takes
+        # One day's samples share a date, however many days their results take.
+        one_day = event < 0 and table.kind(i) == "date"
+        return table.cells[i].count() <= half, _is_constant(table, i) and not one_day, event
+
+    return sorted(columns, key=key)
+
+
+def _event(table: Table, column: int) -> int:
+    """-1 for the time of the sample, 1 for that of something else, and 0 if the name is silent."""
+    name = phrase(table.names[column])
+    return 1 if OTHER_EVENT.search(name) else -1 if SAMPLED.search(name) else 0
+
+
+def _is_constant(table: Table, column: int) -> bool:
+    if len(set(table.sample(column))) > 1:
+        return False
+    return table.cells[column].nunique() == 1 and table.cells.notna().any(axis=1).sum() > 1
+
+
+def _are_replicates(table: Table, column: int) -> bool:
+    return len(table.cells) <= 3 and phrase(table.names[column]) in ("time", "t")
+
+
+def _rises(table: Table, column: int) -> bool:
+    return table.cells[column].is_monotonic_increasing and not _is_constant(table, column)
+
+
+def _with_date(
+    table: Table,
+    dates: list[int],
+    clocks: list[int],
+    numbers: list[int],
+    is_long: bool,
+    report: Report,
+) -> tuple[int, ...]:
+    date, name = dates[0], table.names[dates[0]]
+    event = _event(table, date)
+    moving = [i for i in numbers if not _is_constant(table, i)]
+    if event > 0 and moving and _event(table, moving[0]) < 0:
+        return (moving[0],)
+    if _has_time_of_day(table, date):
+        if not _is_constant(table, date):
+            return (date,)
+        if others := [i for i in moving + clocks if not _is_constant(table, i)]:
+            return (others[0],)
+    elif own := [i for i in clocks if _event(table, i) <= 0 or event > 0]:
+        own.sort(key=lambda i: (_event(table, i) != event, i != date + 1))
+        return date, own[0]
+    elif stamps := [i for i in dates[1:] if _refines(table, i, date)]:
+        return (stamps[0],)
+    elif numbers and table.cells[date].dropna().duplicated().any():
+        raise InputError(
+            f"the time may be in {name!r}, which has no time of day, or in "
+            f"{table.names[numbers[0]]!r}; choose with time="
+        )
+    if not is_long and len(table.cells) > 3 and _is_constant(table, date):
+        report.note("is the same in every row; time= or period= can give the times", column=name)
+    return (date,)
+
+
+def _has_time_of_day(table: Table, column: int) -> bool:
+    cells = [*table.sample(column), *table.cells[column].iloc[:3]]
+    return bool((Stamps(pd.Series(cells, dtype=object)).clock > np.timedelta64(0, "us")).any())
+
+
+def _refines(table: Table, stamp: int, date: int) -> bool:
+    """Whether a column with times of day tells when the rows were taken better than bare dates."""
+    if not _has_time_of_day(table, stamp) or _event(table, stamp) > max(_event(table, date), 0):
+        return False
+    if _event(table, date) >= 0 and is_plain_time(table.names[stamp]):
+        return True
+    top = table.cells[[stamp, date]].dropna().iloc[:200]
+    one, other = Stamps(top[stamp]), Stamps(top[date])
+    orders = (DAY_FIRST, MONTH_FIRST)
+    same_day = any((one.days(a) == other.days(b)).all() for a in orders for b in orders)
+    return same_day or (_event(table, date) >= 0 and top[date].duplicated().any())
+
+
+def _refuse_hour_of_day(table: Table, candidates: list[int]) -> None:
+    """Beside a count of days, a time that starts again each day is only half of the time."""
+    days = [i for i in candidates if phrase(table.names[i]) in ("day", "days")]
+    if not days or len(candidates) < 2:
+        return
+    other = next((i for i in candidates if i not in days), days[0])
+    day = pd.to_numeric(table.cells[days[0]], errors="coerce").diff()
+    if table.kind(other) == "clock":
+        time = pd.Series(Stamps(table.cells[other]).clock.astype(float), day.index).diff()
+    else:
+        time = pd.to_numeric(table.cells[other], errors="coerce").diff()
+    if ((day > 0) & (time < 0)).any():
+        raise InputError(
+            f"the time seems to be split between {table.names[days[0]]!r} and "
+            f"{table.names[other]!r}; add them up in one column, or choose one with time="
+        )
