@@ -37,6 +37,8 @@ class ActiveSet:
         -1 on the lower bound, 1 on the upper one, 0 between them.
     open : ndarray of int
         The unknowns whose bounds may or may not be active.
+    fixed : ndarray of bool
+        The unknowns whose two bounds are equal.
     target : ndarray
         The bound of each active row, and 0 elsewhere.
     """
@@ -46,8 +48,8 @@ class ActiveSet:
         self.lower, self.upper = lower, upper = bounds[0], bounds[1]
         if np.count_nonzero(lower <= upper) < len(lower):
             raise Declined("a lower bound is above its upper bound")
-        self._equal = lower == upper
-        self.open = (((lower > -np.inf) | (upper < np.inf)) ^ self._equal).nonzero()[0]
+        self.fixed = lower == upper
+        self.open = (((lower > -np.inf) | (upper < np.inf)) ^ self.fixed).nonzero()[0]
         self.side = np.zeros(len(side))
         if len(self.open):
             self._open_variable = self.open < n
@@ -57,7 +59,7 @@ class ActiveSet:
         self._pin()
 
     def _pin(self) -> None:
-        active, bound = self._equal, self.upper
+        active, bound = self.fixed, self.upper
         if len(self.open):
             active, bound = active | (self.side != 0), np.where(self.side < 0, self.lower, bound)
         self.free = active.astype(float)
@@ -73,9 +75,12 @@ class ActiveSet:
         self._spend()
         matrix.factor(self.free)
 
-    def step(self, z: Array, residual: Array) -> Array:
-        """Return the change of the unknowns that solves the linearised problem."""
-        step = self._settled_step(z, residual, np.zeros(len(z)))
+    def step(self, z: Array, residual: Array, guess: Array | None = None) -> Array:
+        """Return the change of the unknowns that solves the linearised problem.
+
+        What the problem leaves open is taken from `guess`.
+        """
+        step = self._settled_step(z, residual, np.zeros(len(z)) if guess is None else guess)
         if step is not None:
             return step
         bounds = self.lower, self.upper
@@ -103,7 +108,6 @@ class ActiveSet:
         return outside
 
     def _settled_step(self, z: Array, residual: Array, guess: Array) -> Array | None:
-        """Solve and exchange. Multipliers that the rows leave open stay near those of `guess`."""
         self._residual = residual
         for _ in range(_EXCHANGES):
             step, right = guess.copy(), self.target - residual

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from time import perf_counter
 
+from .programme import Declined
+
 # Work is counted in factorisations, of which IPOPT makes about one in an iteration. An ordinary
 # solve takes 1 to 20.
 _ALLOWANCE = 2000
@@ -42,3 +44,16 @@ class Budget:
         if began is not None and self.work >= min(_ALLOWANCE, began + _SHARE):
             return "Maximum_Step_Work_Exceeded"
         return None
+
+
+class Effort:
+    """What one attempt of the fast path has used: its part of a budget, and Newton's `steps`."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._began, self.steps = budget, budget.work, 0
+
+    def spend(self) -> None:
+        """Count a factorisation, or raise `Declined` if there is no room for it."""
+        if status := self._budget.exceeded(self._began):
+            raise Declined(status)
+        self._budget.work += 1

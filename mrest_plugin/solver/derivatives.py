@@ -38,6 +38,12 @@ class Derivatives:
         return self
 
     @cached_property
+    def has_linear_rows(self) -> bool:
+        """Whether the Gauss-Newton matrix is the exact one."""
+        x, _, _, _, g = self._symbols
+        return not (g.numel() and any(ca.which_depends(g, x, 2, True)))
+
+    @cached_property
     def residual(self) -> ca.Function:
         """(z, p) -> [residual; f]."""
         x, multipliers, p, f, g = self._symbols

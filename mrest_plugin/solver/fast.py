@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from ..core.checks import Array
-from .budget import Budget
-from .newton import NewtonSolver
+from .budget import Budget, Effort
+from .inside import narrowed, nudged
+from .kinks import Kinks
+from .newton import Found, NewtonSolver, NotFinite, Task
+from .pieces import Pieces, Zigzag
 from .programme import Declined, Programme, Solution, failure
 
 
@@ -25,28 +31,54 @@ class FastPath:
         self, start: Solution, p: Array, bounds: Array, stated_once: Array, budget: Budget
     ) -> tuple[Solution, dict[str, Any]]:
         """Return a local minimum or else `start`, and the statistics. See `Solvers.solve`."""
-        began, self._newton.iterations = budget.work, 0
+        effort, pieces = Effort(budget), None
 
-        def spend() -> None:
-            if status := budget.exceeded(began):
-                raise Declined(status)
-            budget.work += 1
+        def watch(point: Solution, aim: Array, weight: int) -> None:
+            nonlocal pieces
+            pieces = pieces or Pieces(self._kinks, task)
+            pieces.watch(point, aim, weight)
 
         limits = self._programme.without_unused(stated_once, start.values)
+        task = Task(start, p, limits, bounds, effort, watch)
         try:
             with np.errstate(all="ignore"):
-                solution, figures = self._newton.solve(start, p, limits, spend)
+                try:
+                    found = self._from_inside(self._newton, task)
+                except Zigzag as stopped:
+                    assert pieces
+                    found = pieces.descend(stopped.point, partial(self._from_inside, self._held))
         except Declined as reason:
-            stats = failure(str(reason))
-            return start, stats | {"solver": "fast", "iter_count": self._newton.iterations}
-        if stated_once is not bounds:
-            np.minimum(np.maximum(solution.values, bounds[0]), bounds[1], out=solution.values)
-        return solution, {
+            return start, failure(str(reason)) | {"solver": "fast", "iter_count": effort.steps}
+        return found.solution, {
             "solver": "fast",
             "success": True,
             "return_status": "Solve_Succeeded",
             "unified_return_status": "SOLVER_RET_SUCCESS",
-            "iter_count": self._newton.iterations,
-            "iterations": {name: [value] for name, value in figures.items()},
-            "cost": figures["obj"],
+            "iter_count": effort.steps,
+            "iterations": {"obj": [found.cost], "inf_pr": [found.inf_pr], "inf_du": [found.inf_du]},
+            "cost": found.cost,
         }
+
+    @cached_property
+    def _kinks(self) -> Kinks:
+        return Kinks(self._programme)
+
+    @cached_property
+    def _held(self) -> NewtonSolver:
+        return NewtonSolver(self._kinks.programme)
+
+    def _from_inside(self, newton: NewtonSolver, task: Task) -> Found:
+        """Solve. Where the model is not finite, keep off the bounds, and then move the start."""
+        try:
+            return newton.solve(task)
+        except NotFinite as stopped:
+            point, quantity = stopped.point, self._programme.quantity
+        task = task._replace(
+            bounds=narrowed(task.bounds, point.values, quantity),
+            domain=narrowed(task.domain, point.values, quantity),
+            inside=True,
+        )
+        for start in chain([point], nudged(point, task.domain, quantity)):
+            with suppress(NotFinite):
+                return newton.solve(task._replace(start=start))
+        raise Declined("the model or its derivative is not finite")

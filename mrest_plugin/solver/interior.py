@@ -21,6 +21,8 @@ from .programme import Declined
 _MAX_ITERATIONS = 60
 # The product of gap and pull is a cost, so this is free of the model's units.
 _COMPLEMENTARY = 1e-12
+# Enough once the steps are cut short, which by then is the work of rounding error.
+_NEARLY = 1e-8
 
 
 def interior_step(
@@ -49,7 +51,7 @@ def interior_step(
     scale = np.where(is_variable, matrix.scale, 1 / matrix.scale)[at]
     step = np.where(is_variable & equal, lower - z, -z * (1 - free) * ~is_variable)
     gap = np.maximum(room, scale)
-    pull, infeasible = 1 / gap, 1.0
+    pull, infeasible, length = 1 / gap, 1.0, 1.0
 
     def direction(product: Array) -> tuple[Array, Array, Array, float]:
         """Return the changes of step, gap and pull that aim at `product`, and their reach."""
@@ -75,7 +77,7 @@ def interior_step(
             continue
         # An active bound's gap shrinks faster than its pull.
         active = gap_change / gap < pull_change / pull
-        if mean < _COMPLEMENTARY and infeasible < 1e-6:
+        if infeasible < 1e-6 and mean < (_COMPLEMENTARY if length > 0.9 else _NEARLY):
             return step, np.sign(np.bincount(at, sign * active, size))
         length = min(1.0, reach)
         reached = (gap + length * gap_change).dot(pull + length * pull_change) / len(at)

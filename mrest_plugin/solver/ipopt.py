@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import casadi as ca
@@ -15,6 +16,7 @@ import numpy as np
 
 from ..core.checks import Array
 from .budget import Budget
+from .inside import nudged
 from .programme import Programme, Solution, failure
 
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0, "show_eval_warnings": False}
@@ -79,8 +81,13 @@ def solve(
 
     token = _should_stop.set(should_stop)
     try:
-        bounds = programme.without_unused(bounds, start.values)
-        solution, stats = _run(solver, len(programme.quantity), start, p, *bounds)
+        bounds, quantity = programme.without_unused(bounds, start.values), programme.quantity
+        for tried in chain([start], nudged(start, bounds, quantity)):
+            solution, stats = _run(solver, len(quantity), tried, p, *bounds)
+            if stats["return_status"] != "Invalid_Number_Detected" or stats["iter_count"] > 0:
+                break
+        else:
+            solution, stats = start, stats | {"cost": np.inf}
     finally:
         _should_stop.reset(token)
     # A solver or a callback of the user's own does not count its iterations as it goes.

@@ -34,6 +34,8 @@ _REFINED = 1e-4
 _REFINEMENTS = 4
 _STRETCHES = 2
 _SWEEPS = 3
+# Scales relative to a variable's magnitude: one that is suspect, and the least.
+_FINE, _FINEST = 1e-5, 1e-8
 
 
 class NewtonMatrix:
@@ -63,17 +65,21 @@ class NewtonMatrix:
         self._in_jacobian = off[columns[off] >= self._n]
         self._jacobian = columns[self._in_jacobian] - self._n, rows[self._in_jacobian]
         self._separable = len(off) == len(self._in_jacobian)
+        self._may_curve = np.zeros(size, bool)
+        self._may_curve[rows[self._places[rows[self._places] == columns[self._places]]]] = True
+        self._may_curve[: self._n] &= self._is_noise
         self._is_variable = np.arange(size) < self._n
         self._regularisation = np.where(self._is_variable, _PRIMAL, -_DUAL)
 
         self._upper.data[self._diagonal] = 1.0
         self._ldl = qdldl.Solver(self._upper, upper=True)
         self._accurate = False
+        self._convex: bool | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forget what the last problem needed, so that no result depends on an earlier one."""
-        self._stretch: Any = 1.0
+        self._widened: Any = 0.0
 
     def fill(self, entries: Array, magnitude: Array) -> None:
         """Take new entries, and the size of each variable for when nothing else gives a scale."""
@@ -82,6 +88,17 @@ class NewtonMatrix:
         self._squares = self._values.take(self._in_jacobian) ** 2
         self._curvature = self._values.take(self._diagonal)
         self._magnitude = magnitude[: self._n]
+
+    def stiffen(self, z: Array, residual: Array, share: float) -> None:
+        """Add curvature for noise in the straight part of a robust cost, where steps overshoot.
+
+        It is `share` of that of the parabola about zero which touches the cost.
+        """
+        slope = residual - self.dot(z * ~self._is_variable)
+        straight = self._is_variable & self._may_curve & (self._curvature == 0) & (slope * z > 0)
+        self._curvature[straight] = share * slope[straight] / z[straight]
+        self._values[self._diagonal] = self._curvature
+        self._both_values = self._values.take(self._both)
 
     def dot(self, vector: Array) -> Array:
         terms = self._both_values * vector.take(self._both_columns)
@@ -97,6 +114,12 @@ class NewtonMatrix:
         self._free, self._added, self._retries = free, added, 0
         self._diagonal_values = self._curvature if added is None else self._curvature + added
         self._factor()
+        # A solve with a large right side could hide that these scales are far too small.
+        for _ in range(_STRETCHES):
+            if not largest(self._magnitude * (self._weight * free)[: self._n]) > 1 / _FINE:
+                break
+            if not self._stretched():
+                break
 
     def solve(self, right: Array) -> Array:
         """Return the solution for the free unknowns, and 0 for the others."""
@@ -113,7 +136,10 @@ class NewtonMatrix:
                 solution += correction
                 # Rows that depend on each other leave their multipliers open, so those may drift.
                 error = largest((correction * self._judged)[: self._n])
-                if error <= _REFINED * largest(solution * self._judged):
+                sizes = solution * self._judged
+                if error <= _REFINED * largest(sizes[: self._n]) or error <= _PRIMAL * largest(
+                    sizes
+                ):
                     self._accurate = not refinement
                     return solution
             if self._lu is not None or not np.isfinite(right).all():
@@ -122,9 +148,11 @@ class NewtonMatrix:
 
     def is_convex(self) -> bool:
         """Tell whether the cost curves upwards along every direction that the free rows allow."""
-        if self._separable and self._curvature.min() >= 0:
-            return True
-        return int(np.count_nonzero(self._ldl.factors()[1] > 0)) >= self._n
+        if self._convex is None:
+            self._convex = (self._separable and self._curvature.min() >= 0) or (
+                int(np.count_nonzero(self._ldl.factors()[1] > 0)) >= self._n
+            )
+        return self._convex
 
     def _factor(self) -> None:
         free, data = self._free, self._upper.data
@@ -136,6 +164,7 @@ class NewtonMatrix:
         self._ldl.update(self._upper, upper=True)
         self._accurate = False
         self._lu: Any = None
+        self._convex = None
 
     def _substitute(self, right: Array) -> Array:
         if self._lu is None:
@@ -171,7 +200,10 @@ class NewtonMatrix:
             held = np.append(own + in_rows > 0, np.ones(count, bool))
             guess = np.where(own > 0, own, self._guessed_variances() ** -1)
             precision = np.where(precision > 0, precision, guess)
-        precision = precision / self._stretch
+        # Noise that is lost in a quantity's rounding error gives it no scale.
+        precision = np.minimum(
+            precision, np.maximum(_FINEST * self._magnitude, self._widened) ** -2
+        )
         spread = of_rows(free / precision) + diagonal[n:]
         if np.count_nonzero(spread) < count:
             guess = of_rows(self._guessed_variances())
@@ -181,18 +213,20 @@ class NewtonMatrix:
     def _guessed_variances(self) -> Array:
         return np.where(self._magnitude > 1e-20, 1e-2 * self._magnitude, 1.0) ** 2
 
+    def _stretched(self) -> bool:
+        """Widen the scales of the variables that give way to a push, and tell whether any did."""
+        push = scatter(self._size) * self._judged * self._free * self._is_variable
+        softness = np.abs(self._ldl.solve(push) * self._weight)[: self._n]
+        if not softness.max() * _PRIMAL > _REFINED:
+            return False
+        wider = self.scale[: self._n] * np.sqrt(np.fmin(softness, 1 / _PRIMAL))
+        self._widened = np.where(softness > 10, wider, self._widened)
+        self._factor()
+        return True
+
     def _try_harder(self) -> None:
         self._retries += 1
-        if self._retries == 1 and np.ndim(self._stretch):  # it was found for another matrix
-            self._stretch, self._retries = 1.0, 0
-        elif self._retries <= _STRETCHES:
-            push = scatter(self._size) * self._judged * self._free * self._is_variable
-            softness = np.abs(self._ldl.solve(push) * self._weight)[: self._n]
-            self._stretch = self._stretch * np.fmin(np.fmax(softness, 1.0), 1 / _PRIMAL)
-        else:
-            self._stretch = 1.0
-        self._factor()
-        if self._retries > _STRETCHES:
+        if self._retries > _STRETCHES or not self._stretched():
             self._factor_with_pivoting()
 
     def _factor_with_pivoting(self) -> None:
@@ -210,7 +244,7 @@ class NewtonMatrix:
 
 def largest(vector: Array) -> float:
     """Return the largest absolute value, or NaN if there is one."""
-    return abs(vector.item(idamax(vector))) + 0 * vector.dot(vector)
+    return abs(vector.item(idamax(vector))) + 0 * vector.dot(vector) if len(vector) else 0.0
 
 
 @lru_cache(maxsize=8)

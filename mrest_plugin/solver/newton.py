@@ -7,8 +7,8 @@ model (Gauss-Newton), which is cheap and heads downhill; it is added if they are
 is not followed by a much smaller one is cut back until an l1 merit function falls.
 
 A saddle point repels Gauss-Newton steps, so they end on one only from a start of perfect symmetry,
-such as x = 0 when x^2 is read. One residual of each round is therefore taken a little off the path.
-Steps with the exact curvature have no such aversion, so there the signs of the pivots are checked.
+such as x = 0 when x^2 is read. The first step is therefore made a little crooked. Steps with the
+exact curvature have no such aversion, so there the signs of the pivots are checked.
 
 Convergence is judged on each of the model's quantities relative to its own size in the window, so
 the units of a model do not matter.
@@ -18,13 +18,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.checks import Array
 from .active_set import ActiveSet
+from .budget import Effort
 from .kkt import Conditions
-from .matrix import largest
+from .matrix import NewtonMatrix, largest, scatter
 from .programme import Declined, Programme, Solution
 
 _TOLERANCE = 1e-8
@@ -37,13 +39,52 @@ _GAUSS_NEWTON_ROUNDS = 2
 _PATIENT_ROUNDS = 4
 # A factored matrix is reused while each step is at most this fraction of the one before.
 _REUSE_RATE = 0.2
-_SHORTEST_STEP = 1e-9
+_SHORTEST_STEP = 0.5**30
+# Parts of a step to which it is cut back, and how much that says for a kink.
+_STUCK = {0.5**5: 2, 0.5**20: 100}
 # A change of under this many natural scales makes no difference to the cost.
 _NEGLIGIBLE = 1e-3
+# How crooked the first step is, relative to the quantities.
+_JITTER = 1e-5
 
 
-class NotFinite(Declined):
-    """The start is outside the domain of the model, or on its edge."""
+class Task(NamedTuple):
+    """One solve of a programme.
+
+    Attributes
+    ----------
+    bounds, domain : ndarray
+        The bounds to solve for, and equivalent ones that every iterate keeps to.
+    watch : callable
+        Given the start and the aim of a step that may be hindered by a kink, and how strong the
+        suspicion is: 1 for slow convergence, more as less of the step is any good.
+    inside : bool
+        Whether the bounds have been moved off the edge of the model's domain.
+    """
+
+    start: Solution
+    p: Array
+    bounds: Array
+    domain: Array
+    effort: Effort
+    watch: Callable[[Solution, Array, int], None]
+    inside: bool = False
+
+
+class Found(NamedTuple):
+    """A local minimum, with the largest errors that the last step left in its rows and gradient."""
+
+    solution: Solution
+    cost: float
+    inf_pr: float
+    inf_du: float
+
+
+class NotFinite(Exception):
+    """The model or its derivative is not finite at `point`, or on a bound that it leads to."""
+
+    def __init__(self, point: Solution) -> None:
+        self.point = point
 
 
 class NewtonSolver:
@@ -51,152 +92,200 @@ class NewtonSolver:
 
     def __init__(self, programme: Programme) -> None:
         self._conditions = Conditions(programme)
-        self.iterations = 0
+        self._curved = not all(term.derivatives.has_linear_rows for term in programme.terms)
 
-    def solve(
-        self, start: Solution, p: Array, bounds: Array, spend: Callable[[], None]
-    ) -> tuple[Solution, dict[str, float]]:
-        """Return a local minimum, or raise `Declined`.
-
-        With it come its cost and the errors left in its conditions, under IPOPT's names.
-        `spend` is called before each factorisation.
-        """
+    def solve(self, task: Task) -> Found:
+        """Return a local minimum, or raise `Declined` or `NotFinite`."""
         conditions, n, z = self._conditions, self._conditions.n, self._conditions.z
-        conditions.begin(p)
-        self._active = active = ActiveSet(n, bounds, start.side, spend)
+        conditions.begin(task.p)
+        self._task, start = task, task.start
+        self._penalty: Any = 0.0
+        self._verdict = "no convergence"
+        self._active = active = ActiveSet(n, task.bounds, start.side, task.effort.spend)
         z[:n], z[n:] = start.values[:n], start.multipliers[n:]
         self._keep_inside()
         z.put(active.pinned, active.pins)
         last = self._iterate()
+        self._advance(last)
 
         # The Lagrangian is stationary, so the last small step leaves it as it was.
         cost = conditions.cost + z[n:].dot((conditions.residual - active.target)[n:])
-        other, complement = active.target.copy(), active.complement(last)
-        other[active.pinned] = complement.take(active.pinned)
-        left = np.abs(complement + active.target) * active.free
-        figures = {"obj": cost, "inf_pr": left[n:].max(initial=0.0), "inf_du": left[:n].max()}
-        values, multipliers = np.concatenate([z[:n], other[n:]]), np.concatenate([other[:n], z[n:]])
-        values[n:] *= 2 * active.free[n:] - 1
-        values = np.minimum(np.maximum(values, active.lower), active.upper)
-        return Solution(values, multipliers, active.side), figures
+        complement = active.complement(last)
+        error = (complement + active.target) * active.free
+        other = complement - error
+        values, multipliers = np.concatenate([z[:n], -other[n:]]), z.copy()
+        multipliers[:n] = other[:n]
+        if len(active.open):
+            values = np.minimum(np.maximum(values, active.lower), active.upper)
+        solution = Solution(values, multipliers, active.side)
+        return Found(solution, cost, largest(error[n:]), largest(error[:n]))
 
     def _iterate(self) -> Array:
-        """Move z to the optimum, and return the last step."""
-        conditions, active, z = self._conditions, self._active, self._conditions.z
-        size = first = math.inf
-        exact = False
+        """Move z close to the optimum, and return the last step to it."""
+        z = self._conditions.z
+        size = stride = math.inf
+        exact, crooked, stiffness = False, self._curved, 0.0
         for round_ in range(_MAX_ROUNDS):
-            step = self._fresh_step(exact, round_)
+            step = self._fresh_step(exact, stiffness)
             origin = z.copy()
+            if round_ >= _GAUSS_NEWTON_ROUNDS:
+                self._task.watch(self._point(origin), origin + step, 1)
             self._advance(step)
-            self._weigh(round_)
-            before, size = size, self._size(step)
-            if not size < math.inf:
-                raise Declined("the step is not finite")
-            if size > 0.1:  # the start said little about the magnitudes
-                conditions.measure()
-                self._weigh(round_)
-                size = self._size(step)
-            exact = exact or (round_ + 1 >= _GAUSS_NEWTON_ROUNDS and size > _REUSE_RATE * first)
-            first, trusted, reuses = size, size < 100 * _STALLED, 0
-            while (residual := self._residual(aside=not reuses)) is not None:
-                correction = active.step(z, residual)
-                self.iterations += 1
-                smaller = self._size(correction)
-                # The first ratio flatters: the step before it also solved the linear part.
-                remaining = smaller * (min(1.0, 4 * smaller / (size or 1.0)) if reuses else 1.0)
-                stalled = smaller < _STALLED and 0.5 * before < size < _STALLED
-                converged = remaining < _TOLERANCE and smaller < 100 * _TOLERANCE
-                if (stalled or converged) and self._is_minimum(correction):
-                    z += correction
-                    return correction
-                trusted = trusted or smaller < 0.5 * size
-                if not smaller < _REUSE_RATE * size:
-                    break
-                self._advance(correction)
-                size, reuses = smaller, reuses + 1
-            if residual is None or not trusted:
-                self._search(origin, step)
-        raise Declined("no convergence")
+            before, size = size, self._weigh(step, round_)
+            slow, stride = size > _REUSE_RATE * stride, size
+            exact = exact or (slow and self._curved and (size < 0.1 or round_ >= _PATIENT_ROUNDS))
+            last, trusted, size = self._correct(size, before, crooked)
+            if last is not None:
+                return last
+            if trusted and (round_ < _PATIENT_ROUNDS or not slow or stride < 100 * _STALLED):
+                crooked, stiffness = False, stiffness / 10
+            elif self._search(origin, step) < 1:
+                stiffness = 1.0
+            else:
+                stiffness /= 10
+        raise Declined(self._verdict)
 
-    def _fresh_step(self, exact: bool, round_: int) -> Array:
+    def _fresh_step(self, exact: bool, stiffness: float) -> Array:
         conditions, active = self._conditions, self._active
-        matrix = conditions.linearise(exact)
-        if matrix is None and not exact:
-            raise NotFinite("the model or its derivative is not finite")
-        if matrix is not None:
-            active.use(matrix, conditions.magnitude)
-            if matrix.is_convex():
-                self.iterations += 1
+        self._task.effort.steps += 1
+        saddle = False
+        if exact and (matrix := conditions.linearise(exact=True)):
+            if self._use(matrix, stiffness):
                 return active.step(conditions.z, conditions.residual)
-        if not exact:
+            saddle = True
+        if not (matrix := conditions.linearise(exact=False)):
+            raise NotFinite(self._point(conditions.z))
+        if not self._use(matrix, stiffness):
             raise Declined("the cost is not convex")
-        return self._fresh_step(False, round_)
+        step = active.step(conditions.z, conditions.residual)
+        move = step[: conditions.n]
+        if saddle and (length := largest(move / matrix.scale[: conditions.n])) < 0.1:
+            if not length:
+                raise Declined("the start is a saddle point")
+            move *= 0.1 / length  # it leads away from the saddle point, but slowly
+        return step
 
-    def _residual(self, aside: bool) -> Array | None:
-        """Return the residual at z if it is finite; with `aside`, as seen from a point nearby."""
+    def _use(self, matrix: NewtonMatrix, stiffness: float) -> bool:
+        """Factor `matrix`, and tell whether its steps head for a minimum."""
         conditions = self._conditions
-        return conditions.residual if conditions.evaluate() else None
+        if stiffness:
+            matrix.stiffen(conditions.z, conditions.residual, stiffness)
+        self._active.use(matrix, conditions.magnitude)
+        return matrix.is_convex()
 
-    def _advance(self, step: Array) -> None:
-        self._conditions.z += step
-        self._keep_inside()
+    def _correct(
+        self, size: float, before: float, crooked: bool
+    ) -> tuple[Array | None, bool, float]:
+        """Follow a step of this `size` with more from the same matrix, while they shrink quickly.
 
-    def _keep_inside(self) -> None:
-        n, active = self._conditions.n, self._active
+        Return the last one if they converge, whether the step can stand, and the size reached.
+        """
+        conditions, active = self._conditions, self._active
+        trusted, reuses, guess = size < 100 * _STALLED, 0, None
+        if crooked:
+            guess, size = -self._jitter(), max(size, 10 * _JITTER)
+        while conditions.evaluate():
+            correction = active.step(conditions.z, conditions.residual, guess)
+            self._task.effort.steps += 1
+            smaller = largest(correction * self._weights)
+            # The first ratio flatters: the step before it also solved the linear part.
+            remaining = smaller * (min(1.0, 4 * smaller / (size or 1.0)) if reuses else 1.0)
+            stalled = smaller < _STALLED and 0.5 * before < size < _STALLED
+            converged = remaining < _TOLERANCE and smaller < 100 * _TOLERANCE
+            if (stalled or converged) and self._is_minimum(correction):
+                return correction, True, smaller
+            trusted = trusted or smaller < 0.5 * size
+            if not smaller < _REUSE_RATE * size:
+                return None, trusted, size
+            self._advance(correction)
+            size, reuses, guess = smaller, reuses + 1, None
+        return None, False, size
+
+    def _jitter(self) -> Array:
+        """Move each quantity a little, in no pattern and away from its bounds. Return the move."""
+        z, active = self._conditions.z, self._active
+        move = np.minimum(_JITTER * self._typical, active.matrix.scale)
+        move *= scatter(len(z)) * (self._conditions.is_quantity > active.fixed)
         if len(active.open):
-            x = self._conditions.z[:n]
-            np.minimum(np.maximum(x, active.lower[:n]), active.upper[:n], out=x)
+            move[z + move > active.upper] *= -1.0
+        z += move
+        return move
 
-    def _search(self, origin: Array, step: Array) -> None:
+    def _search(self, origin: Array, step: Array) -> float:
         """Move from `origin` by the longest part of `step` that lowers the merit function."""
         conditions, active = self._conditions, self._active
-        conditions.z[:] = origin
-        conditions.evaluate()
-        penalty = 2 * np.maximum(np.abs(origin + step), 0.1 * np.abs(origin))
-        merit, length = conditions.cost + penalty.dot(active.violation(conditions.residual)), 1.0
-        while length > _SHORTEST_STEP:
+        corrected = conditions.z - origin
+        # The penalties fall slowly, or the steps could go round in circles.
+        self._penalty = penalty = np.maximum(2 * np.abs(origin + step), 0.8 * self._penalty)
+
+        def merit(move: Array) -> float:
             conditions.z[:] = origin
-            self._advance(length * step)
-            if conditions.evaluate():
-                reached = conditions.cost + penalty.dot(active.violation(conditions.residual))
-                if reached <= merit:
-                    return
+            self._advance(move)
+            if not conditions.evaluate():
+                return math.inf
+            return conditions.cost + penalty.dot(active.violation(conditions.residual))
+
+        to_beat, length = merit(0 * step), 1.0
+        to_beat += 1e-13 * abs(to_beat)
+        if merit(corrected) <= to_beat:
+            return length
+        while not (reached := merit(length * step)) <= to_beat:
+            if reached == math.inf and not self._task.inside and active.side[: conditions.n].any():
+                raise NotFinite(self._point(origin))
             length *= 0.5
-        raise Declined("the line search failed")
-
-    def _weigh(self, round_: int) -> None:
-        magnitude = self._conditions.magnitude
-        typical = np.maximum(magnitude, _NEGLIGIBLE * self._active.matrix.scale)
-        self._weights = self._conditions.is_quantity / typical
-        if round_ >= _PATIENT_ROUNDS:
-            self._weights[typical < 1e-14 * magnitude.max()] = 0.0
-
-    def _size(self, step: Array) -> float:
-        """Return the largest relative change of one of the model's quantities."""
-        return largest(step * self._weights)
+            if length in _STUCK:
+                self._task.watch(self._point(origin), origin + step, _STUCK[length])
+            if length < _SHORTEST_STEP:
+                raise Declined("the line search failed")
+        return length
 
     def _is_minimum(self, last: Array) -> bool:
         """Tell whether z + `last` is a minimum, given that the quantities hardly move any more."""
         conditions, active, n = self._conditions, self._active, self._conditions.n
         matrix, z = active.matrix, conditions.z
         if largest(last / matrix.scale) < _NEGLIGIBLE:
-            return True
+            return matrix.is_convex()
         # Where a slope is nearly infinite, steps are tiny although they matter.
         size = np.maximum(conditions.magnitude, np.abs(z))
         allowed = _NEGLIGIBLE * matrix.scale + _STALLED * np.abs(z) + 1e-14 * size
-        if np.any((np.abs(last) > allowed) & conditions.is_quantity):
+        if np.any((np.abs(last) > allowed)[:n]):
             return False
         # Rows that contradict each other let the steps vanish while the multipliers grow.
         size[n:] = 0.0
-        if np.any(
-            active.violation(conditions.residual)
-            > 200 * _TOLERANCE * matrix.term_sizes(size) + 1e-13
-        ):
-            if np.any(
-                active.violation(-active.complement(last))
-                > 200 * _TOLERANCE * matrix.term_sizes(size) + 1e-13
-            ):
-                raise Declined("the constraints cannot all be met")
+        allowed = 200 * _TOLERANCE * matrix.term_sizes(size) + 1e-13
+        if np.any(active.violation(-active.complement(last)) > allowed):
+            self._verdict = "the constraints cannot all be met"
             return False
-        return True
+        return matrix.is_convex()
+
+    def _weigh(self, step: Array, round_: int) -> float:
+        """Set the weights that make changes relative, and return the size of the `step` taken."""
+        conditions = self._conditions
+        for _ in range(2):
+            self._typical = np.maximum(
+                conditions.magnitude, _NEGLIGIBLE * self._active.matrix.scale
+            )
+            self._weights = conditions.is_quantity / self._typical
+            if round_ >= _PATIENT_ROUNDS:
+                self._weights[self._typical < 1e-14 * conditions.magnitude.max()] = 0.0
+            size = largest(step * self._weights)
+            if size < 0.1:
+                break
+            conditions.measure()  # the start said little about the magnitudes
+        if not size < math.inf:
+            raise Declined("the step is not finite")
+        return size
+
+    def _advance(self, step: Array) -> None:
+        self._conditions.z += step
+        self._keep_inside()
+
+    def _keep_inside(self) -> None:
+        if len(self._active.open):
+            n, (lower, upper) = self._conditions.n, self._task.domain
+            x = self._conditions.z[:n]
+            np.minimum(np.maximum(x, lower[:n]), upper[:n], out=x)
+
+    def _point(self, z: Array) -> Solution:
+        """Return z as a start for another solve."""
+        return Solution(z.copy(), z.copy(), self._active.side.copy())

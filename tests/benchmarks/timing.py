@@ -21,7 +21,7 @@ def take_turns(contenders, rounds, warm_up=5, turn=1):
 
 
 def report(case, seconds):
-    """Print each median and 99th percentile, and how many times faster than the first it is."""
+    """Print each median, 99th percentile and worst, and the speed-up over the first."""
     reference = next(iter(seconds.values()))
     print(case)
     for name, values in seconds.items():
@@ -29,6 +29,7 @@ def report(case, seconds):
         print(
             f"  {name:<34} median {1e3 * median:9.4f} ms  p99 {1e3 * tail:9.4f} ms  "
             f"speed-up {np.median(reference) / median:6.2f} "
-            f"(p99 {np.percentile(reference, 99) / tail:6.2f})",
+            f"(p99 {np.percentile(reference, 99) / tail:6.2f})  "
+            f"worst {1e3 * values.max():9.4f} ms",
             flush=True,
         )

@@ -55,6 +55,18 @@ def random_problem(seed):
     return make, readings, limits
 
 
+def read_through(sensor, solver):
+    """An estimator, not yet set up, of a random walk."""
+    model = new_model("discrete")
+    x = model.set_variable("_x", "x")
+    model.set_rhs("x", x, process_noise=True)
+    model.set_meas("y", sensor(x))
+    model.setup()
+    mhe = MultirateMHE(model)
+    mhe.set_param(n_horizon=3, t_step=1.0, solver=solver)
+    return mhe
+
+
 def test_agrees_with_ipopt_on_many_problems():
     ran, active = Counter(), 0
     for seed in range(60):
@@ -114,21 +126,34 @@ def test_the_units_of_a_model_do_not_matter(kind, units):
     assert_allclose(run(np.array(units)), expected, atol=1e-6)
 
 
-def test_ipopt_takes_over_in_the_same_step_and_hands_back():
-    model = new_model("discrete")
-    x = model.set_variable("_x", "x")
-    model.set_rhs("x", x, process_noise=True)
-    model.set_meas("y", ca.sqrt(x))
-    model.setup()
-    mhe = MultirateMHE(model)
-    mhe.set_param(n_horizon=3, t_step=1.0)
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+@pytest.mark.parametrize("bounded", [True, False])
+def test_a_start_where_the_slope_is_infinite(solver, bounded):
+    mhe = read_through(ca.sqrt, solver)
     mhe.set_covariances(P0=1e6, Q=1.0, R=1e-6)
-    mhe.bounds["lower", "_x", "x"] = 0.0
-    mhe.setup()  # from x0 = 0, where the slope is infinite
+    if bounded:
+        mhe.bounds["lower", "_x", "x"] = 0.0
+    mhe.setup()  # from x0 = 0
     assert mhe.make_step([2.0]) == pytest.approx(4.0, rel=1e-6)
+    assert mhe.solver_stats["solver"] == solver.replace("auto", "fast")
+
+
+def test_ipopt_takes_over_in_the_same_step_and_hands_back():
+    mhe = read_through(lambda x: x, "auto")
+    mhe.set_param(meas_from_data=True)
+    # Cauchy's cost curves downwards far from zero, which the fast path leaves to IPOPT.
+    x, before, v, w = mhe._x, mhe._x_prev, mhe._v, mhe._w
+    mhe.set_objective(
+        ca.log(1 + ca.sumsqr(v.cat)) + ca.sumsqr(w.cat), 1e-9 * ca.sumsqr(x.cat - before.cat)
+    )
+    mhe.setup()
+    mhe.set_initial_guess()
+    assert mhe.make_step([2.0]) == pytest.approx(2.0, rel=1e-6)
+    mhe.opt_x_num["_v"] = 3.0
+    assert mhe.make_step([2.0]) == pytest.approx(2.0, rel=1e-6)
     assert mhe.solver_stats["solver"] == "ipopt"
-    assert "not finite" in mhe.solver_stats["fast_path_declined"]
-    assert mhe.make_step([2.0]) == pytest.approx(4.0, rel=1e-6)
+    assert "not convex" in mhe.solver_stats["fast_path_declined"]
+    assert mhe.make_step([2.0]) == pytest.approx(2.0, rel=1e-6)
     assert mhe.solver_stats["solver"] == "fast"
 
 
