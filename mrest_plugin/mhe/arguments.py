@@ -69,12 +69,24 @@ class Arguments:
         self._channels, self._inputs = names.channels, names.inputs
         self._window, self._vectors, self._strict = window, vectors, strict
         self._all_measured = not window.packer.unmeasured.any()
+        self._gate: Array | None = None
         self.no_inputs = np.full(names.inputs.size, np.nan)
 
     def readings(self, y: Any, R: Any, name: str) -> Readings:
         readings = self._channels.parse(_as_flat(y, self._channels.size), R, name)
         self._window.packer.check(readings)
-        return readings
+        if self._gate is None or not readings.rows:
+            return readings
+        return readings._replace(gate=self._gate.take(readings.rows))
+
+    def set_gate(self, gate: Any) -> None:
+        """Give the readings from now on this gate."""
+        if gate is not None and not self._strict:
+            raise InputError(
+                "settings.gate counts standard deviations, so it needs set_covariances; "
+                "got one of the host's objectives"
+            )
+        self._gate = self._channels.thresholds("settings.gate", gate)
 
     def as_row(self, readings: Readings) -> Array:
         """Return a number for each channel, or NaN if it has none."""

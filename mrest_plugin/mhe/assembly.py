@@ -21,11 +21,10 @@ from .host.functions import UserFunctions, has_own_y_fun
 from .host.nlp import HostProblem
 from .host.results import Results
 from .host.vectors import Vectors
+from .machinery import Machinery
 from .problem.covariances import Covariances
-from .problem.guesses import Guesses
 from .problem.weights import CovarianceWeights, HostWeights, Weights
 from .problem.window import Window
-from .run import Machinery
 
 
 class Assembly:
@@ -75,9 +74,10 @@ class Assembly:
         window.connect()
         selector = self._selector if settings.selects else None
         self.machinery = Machinery(
-            window, Guesses(window), self._solvers(), self._arrival, selector
+            window, self._solvers(), self._arrival, selector, settings.nlpsol_opts
         )
         self.arguments = Arguments(self._names, window, self._vectors, self._own_objective)
+        self.arguments.set_gate(settings.gate)
         self.functions = UserFunctions(mhe, window)
         self.results = Results(mhe, self.parts, window.problem)
         self.recorder = Recorder(settings.max_data_rows)
@@ -93,6 +93,7 @@ class Assembly:
         if vars(settings) != self._checked:
             settings.check_change(self._at_setup)
             self._selector.configure(settings)
+            self.arguments.set_gate(settings.gate)
             self._checked = settings.snapshot()
 
     def _solvers(self) -> Solvers:

@@ -25,8 +25,9 @@ from .host.solving import OwnSolve, solve_before_first_step
 from .host.subclassing import UnavailableError
 from .problem.covariances import Covariances
 from .problem.packing import NO_READINGS
-from .records import Belief, Node
-from .run import Inputs, Run, Step
+from .records import Belief, Inputs, Node
+from .rescue import describe
+from .run import Run, Step
 from .settings import MultirateMHESettings
 
 _CALL_OURS = "An override of _prepare_nlp or _create_nlp must call the one that it overrides"
@@ -164,7 +165,7 @@ class Engine:
             step, solution, stats = self._work_out(run, inputs, own_solve)
             time = step.nodes[-1].time
             if not step.stats["success"] and self.settings.on_failure == "raise":
-                raise SolverError(f"the step to t={time:.12g} failed: {stats['return_status']}")
+                raise SolverError(describe(time, step.stats, undone=True))
             vectors = solution | assembly.results.newest(solution[host.OPT_X])
             self._record(step, vectors, stats, inputs, last_tvp)
             run.commit(step, self.settings)
@@ -177,12 +178,7 @@ class Engine:
             self._hand_out(vectors, time, stats)
             raise
         if not step.stats["success"]:
-            warnings.warn(
-                f"the step to t={time:.12g} failed ({step.stats['return_status']}), so the "
-                "estimate is the model's prediction; the readings are kept",
-                MrestWarning,
-                stacklevel=3,
-            )
+            warnings.warn(describe(time, step.stats, undone=False), MrestWarning, stacklevel=3)
         return vectors[host.X0].reshape(-1, 1).copy()
 
     def solve(self) -> None:
@@ -314,7 +310,7 @@ class Engine:
         if not run.estimate:
             times = np.array([self.vectors.time])
             return times, self.vectors.state()[None], self.covariance()[None]
-        return run.posterior.smooth(*run.standing(list(run.history.timeline)))
+        return run.smooth(self.vectors.bounds(), self.settings)
 
     # Checkpoints
 

@@ -14,8 +14,9 @@ from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from . import records
 from .host import vectors as host
+from .machinery import Machinery
 from .problem.window import Window
-from .run import Machinery, Run
+from .run import Run
 
 VECTORS = (host.X0, host.P_EST0, host.U0, host.Z0, host.OPT_X)
 
@@ -23,8 +24,9 @@ VECTORS = (host.X0, host.P_EST0, host.U0, host.Z0, host.OPT_X)
 _RECORDS = (
     *(records.Belief, records.Observation, records.Transition, records.Sensitivities),
     *(records.Summary, records.Departure, records.Node, records.Holding, records.Estimate),
-    *(Readings, Solution),
+    *(records.Pull, records.Watch, Readings, Solution),
 )
+_EQUATIONS = "the model's equations"
 _SETTINGS = (
     *("n_horizon", "t_step", "collocation_type", "collocation_deg", "collocation_ni"),
     *("kappa", "ensemble_size", "seed", "structure", "slow_period", "huber"),
@@ -54,7 +56,7 @@ def configuration(
         "arrival_cost": machinery.arrival.name if machinery.arrival else "fixed",
         "variable selection": machinery.selector is not None,
         "scaling": [scaling[places.ravel()[: places.shape[-1]]] for places in scaled],
-        "problem size": [window.problem.size, window.problem.n_parameters],
+        "problem size": [int(window.problem.released.sum()), window.problem.n_parameters],
     }
 
 
@@ -84,17 +86,51 @@ def load(
 ) -> Saved:
     state = checkpoint.load(path, configuration, records=_RECORDS)
     with checkpoint.reading(path):
-        for name, ours in _answers(machinery.window, state["probe"]).items():
+        window = machinery.window
+        lacks_z_end = state["probe"].shape[1] < window.stage.size
+        for name, ours in _answers(window, _with_z_end(window, state["probe"])).items():
             theirs = state["answers"][name]
+            if lacks_z_end and name == _EQUATIONS:  # its readings were of another instant
+                ours, theirs = ours[: window.stage.n_state], theirs[: window.stage.n_state]
             rounding = 1e-9 * np.abs(np.nan_to_num(theirs, posinf=0, neginf=0)).max(-1, initial=0)
             if not np.allclose(ours, theirs, 1e-7, rounding[..., None], equal_nan=True):
                 raise CheckpointError(
                     f"{path} was saved by a differently configured estimator: {name} differ"
                 )
-        initial, timeline, *rest = state["run"]
-        run = Run(machinery, initial, Timeline.from_state(timeline), *rest)
+        initial, timeline, estimate, stale = state["run"]
+        if lacks_z_end:
+            timeline["entries"] = [_node_with_z_end(window, node) for node in timeline["entries"]]
+        estimate = estimate and _in_present_layout(window, estimate)
+        run = Run(machinery, initial, Timeline.from_state(timeline), estimate, stale)
         vectors = {name: state["vectors"][name].reshape(size) for name, size in sizes.items()}
         return Saved(run, vectors, state["held"], state["data"])
+
+
+def _in_present_layout(window: Window, estimate: records.Estimate) -> records.Estimate:
+    """Return an estimate with the variables and rows that version 1 did not have."""
+    problem = window.problem
+    if len(estimate.solution.values) == problem.size:
+        return estimate
+    vectors = np.zeros((3, problem.size))
+    vectors[:, problem.released] = estimate.solution
+    if window.stage.n_z_end:
+        vectors[0, problem.variables["z"][:, -1]] = vectors[0, problem.variables["z"][:, -2]]
+    return estimate._replace(solution=Solution(*vectors))
+
+
+def _with_z_end(window: Window, points: Array) -> Array:
+    """Return points of version 1 with algebraic states at their end: copies of the last ones."""
+    count = window.stage.size - points.shape[-1]
+    stop = window.stage.at["z"].stop - count
+    return np.concatenate([points[..., :stop], points[..., stop - count :]], axis=-1)
+
+
+def _node_with_z_end(window: Window, node: records.Node) -> records.Node:
+    if not node.departure:
+        return node
+    transition = node.departure.transition
+    transition = transition._replace(point=_with_z_end(window, transition.point))
+    return node._replace(departure=node.departure._replace(transition=transition))
 
 
 def _answers(window: Window, probe: Array) -> dict[str, Array]:
@@ -102,7 +138,7 @@ def _answers(window: Window, probe: Array) -> dict[str, Array]:
     at, (outputs, jacobians) = window.stage.at, window.stage.linearise(probe)
     Q, R = window.weights.noise(*(probe[0, at[name]] for name in ("tvp", "p", "p_set")))
     return {
-        "the model's equations": np.hstack([outputs.T, jacobians[0]]),
+        _EQUATIONS: np.hstack([outputs.T, jacobians[0]]),
         "the covariances or weights of the process noise": Q,
         "the covariances or weights of the measurement noise": R,
     }

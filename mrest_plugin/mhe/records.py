@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..core.checks import Array
 from ..core.readings import Readings
@@ -24,6 +24,11 @@ class Observation(NamedTuple):
     values: Array
     R: Array
     below: Array | None = None
+
+    def select(self, keep: Array) -> Observation:
+        """Return the readings that a mask or a list of places picks."""
+        below = None if self.below is None else self.below[keep]
+        return Observation(self.rows[keep], self.values[keep], self.R[keep][:, keep], below)
 
 
 class Transition(NamedTuple):
@@ -63,11 +68,24 @@ class Summary(NamedTuple):
     with_start: Belief | None = None
 
 
+class Pull(NamedTuple):
+    """What a stage's active constraints do to it, as a linear term in its cost.
+
+    The mean of the state that it starts from moves by -P `state`, and that of its outputs by
+    `outputs`, through the noise.
+    """
+
+    state: Array
+    outputs: Array
+
+
 class Departure(NamedTuple):
     """What an instant keeps once it has left the window, so that it can be absorbed again.
 
     `smoothing` is how far the window's estimate of the earlier state was from its prior.
-    `first_mean` is the mean that the stage led to when it was linearised.
+    `first_mean` is the mean that the stage led to when it was linearised. `judged` tells whether
+    that estimate had seen the instant's readings as they are now, so that it fixes their weights.
+    `limits` are the user's bounds at the time, as a row of a `Table`. `gain` is the filter's.
     """
 
     transition: Transition
@@ -75,6 +93,50 @@ class Departure(NamedTuple):
     first_mean: Array
     before: Summary
     after: Summary
+    judged: bool = False
+    pull: Pull | None = None
+    limits: Array | None = None
+    gain: Array | None = None
+
+
+class Watch(NamedTuple):
+    """How much reason there is, after a step, to solve the history again; see `arrival.watch`.
+
+    Attributes
+    ----------
+    travel, unprobed : float
+        The sum of squares of the moves of the window's first state, in standard deviations, since
+        the last revision and since the last probe.
+    rate : float
+        The error of the estimate that is expected for each standard deviation of travel.
+    due : int or None
+        A step that the next revision must reach, whatever the travel.
+    checked : int
+        The step of the last revision.
+    rewritten : int or None
+        The oldest step that this step's revision changed.
+    floor : int
+        The oldest step that may be revised, as a longer history had no solution.
+    searched : int
+        The step up to which departed readings have been cleared of making a solve fail.
+    """
+
+    travel: float = 0.0
+    unprobed: float = 0.0
+    rate: float = 0.0
+    due: int | None = None
+    checked: int = 0
+    rewritten: int | None = None
+    floor: int = 0
+    searched: int = -1
+
+    def with_due(self, step: int) -> Watch:
+        """Return the watch with a revision due that reaches `step`."""
+        return self._replace(due=step if self.due is None else min(self.due, step))
+
+
+Place = tuple[int, int]
+"""A reading of an instant: the position of its call, and its channel."""
 
 
 class Node(NamedTuple):
@@ -92,6 +154,10 @@ class Node(NamedTuple):
         What `make_step` recorded for this instant, or the user's `y_fun` last gave.
     observation, known_u, row
         Derived from the rest; see `Packer`. `known_u` adds the inputs that were read exactly.
+    gated, faulty : tuple of Place
+        The readings that the gate refuses, and those that made a solve fail.
+    waived : tuple of int
+        The entries of `set_nl_cons` that could not be met in this step.
     """
 
     time: float
@@ -108,6 +174,25 @@ class Node(NamedTuple):
     known_u: Array
     row: Array
     departure: Departure | None
+    gated: tuple[Place, ...] = ()
+    faulty: tuple[Place, ...] = ()
+    waived: tuple[int, ...] = ()
+    watch: Watch = Watch()
+
+    @property
+    def used(self) -> tuple[Readings, ...]:
+        """The calls without the readings that are left out."""
+        return without(self.calls, self.gated + self.faulty)
+
+
+def without(calls: tuple[Readings, ...], places: tuple[Place, ...]) -> tuple[Readings, ...]:
+    """Return `calls` less the readings at `places`."""
+    if not places:
+        return calls
+    return tuple(
+        call.select([k for k, row in enumerate(call.rows) if (i, row) not in places])
+        for i, call in enumerate(calls)
+    )
 
 
 class Holding(NamedTuple):
@@ -135,6 +220,8 @@ class Estimate(NamedTuple):
         The fixed structure's weight of each stage's channels.
     parameters : ndarray
         The programme's, with NaN for a channel that was not read.
+    solved : bool
+        False if `solution` is only a filter's path, or the model's.
     """
 
     window: tuple[Node, ...]
@@ -143,3 +230,44 @@ class Estimate(NamedTuple):
     fade: Array | None
     parameters: Array
     solution: Solution
+    solved: bool = True
+
+
+class Inputs(NamedTuple):
+    """What the user and the host's structures give a step.
+
+    Attributes
+    ----------
+    recorded : ndarray
+        The readings as they are in `data`.
+    tvp, y : ndarray
+        A row for each stage. `y` is None without a user's `y_fun`.
+    state : ndarray
+        The last estimate.
+    guess : ndarray
+        The host's `opt_x_num`.
+    bounds : list of ndarray
+        See `Window.fill`.
+    held : tuple of int
+        The entries of the state that the user holds.
+    """
+
+    readings: Readings
+    recorded: Array
+    u: Array
+    tvp: Array
+    p_set: Array
+    y: Array | None
+    state: Array
+    guess: Array
+    bounds: list[Array]
+    held: tuple[int, ...]
+
+
+class Attempt(NamedTuple):
+    """The timeline's newest nodes, the estimate from them, how its solve went, and its bounds."""
+
+    nodes: list[Node]
+    estimate: Estimate
+    stats: dict[str, Any]
+    bounds: Array

@@ -3,66 +3,22 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.checks import Array
-from ..core.readings import Readings
+from ..core.errors import MrestWarning
 from ..core.timeline import Timeline
 from ..solver.programme import Solution
-from ..solver.solvers import Solvers
-from .arrival.choosing import choose, holding_for
-from .arrival.costs import Arrival
 from .arrival.history import History, new_node
 from .arrival.posterior import Posterior
-from .arrival.selector import Selector, hold
-from .problem.guesses import Guesses
-from .problem.window import Window
-from .records import Belief, Estimate, Holding, Node
-
-
-@dataclass(frozen=True)
-class Machinery:
-    """All that `setup()` builds. The arrival cost is None for the host's."""
-
-    window: Window
-    guesses: Guesses
-    solvers: Solvers
-    arrival: Arrival | None
-    selector: Selector | None
-
-
-class Inputs(NamedTuple):
-    """What the user and the host's structures give a step.
-
-    Attributes
-    ----------
-    recorded : ndarray
-        The readings as they are in `data`.
-    tvp, y : ndarray
-        A row for each stage. `y` is None without a user's `y_fun`.
-    state : ndarray
-        The last estimate.
-    guess : ndarray
-        The host's `opt_x_num`.
-    bounds : list of ndarray
-        See `Window.fill`.
-    held : tuple of int
-        The entries of the state that the user holds.
-    """
-
-    readings: Readings
-    recorded: Array
-    u: Array
-    tvp: Array
-    p_set: Array
-    y: Array | None
-    state: Array
-    guess: Array
-    bounds: list[Array]
-    held: tuple[int, ...]
+from .arrival.revision import Reviser
+from .effort import Effort
+from .machinery import Machinery
+from .records import Belief, Estimate, Holding, Inputs, Node
+from .stepper import Stepper
 
 
 class Step(NamedTuple):
@@ -85,9 +41,8 @@ class Run:
         stale: int | None = None,
     ) -> None:
         self._machinery, self._window = machinery, machinery.window
-        self.history = History(
-            self._window, machinery.arrival, machinery.selector, initial, timeline, stale
-        )
+        parts = machinery.arrival, machinery.selector, machinery.pulls, machinery.screen
+        self.history = History(machinery.watcher, *parts, initial, timeline, stale)
         self.estimate, self._guesses = estimate, machinery.guesses
         self._posterior: Posterior | None = None
 
@@ -114,52 +69,59 @@ class Run:
         history = self.history
         recent = history.timeline.tail(history.reach)
         window = history.fill(recent[-self._window.problem.stages :], None)
-        if self._window.padded:
-            return [], self.estimate.prior, window
-        return (
-            [node for node in nodes if node.departure],
-            history.behind(recent, len(recent)).belief,
-            window,
-        )
+        padded = self._window.padded
+        prior = self.estimate.prior if padded else history.behind(recent, len(recent)).belief
+        window = self.posterior.gated(prior, window, self._machinery.screen)
+        return [node for node in nodes if node.departure and not padded], prior, window
+
+    def smooth(self, bounds: list[Array], settings: Any) -> tuple[Array, Array, Array]:
+        """Return the times, states and covariances of the kept history, solved as one problem."""
+        assert self.estimate
+        machinery, window, table = self._machinery, self._window, self._machinery.table
+        departed, prior, nodes = self.standing(list(self.history.timeline))
+        if window.padded:
+            return self.posterior.smooth(departed, prior, nodes)
+        fade = window.fade(np.array([node.row for node in nodes]))
+        estimate = self.estimate._replace(window=tuple(nodes), prior=prior, fade=fade)
+        reviser = Reviser(self.history, machinery.long_window, machinery.optima)
+        effort = Effort(settings.solver, None, patient=True)
+        stretch = reviser.solve(departed, estimate, bounds, effort)
+        if stretch is None:
+            message = "the kept history has no solution as a whole, so smooth() is linearised"
+            warnings.warn(message, MrestWarning, stacklevel=4)
+            times, xs, Ps = self.posterior.smooth(departed, prior, nodes)
+            limits = table.physical(table.limits(bounds, -1), "end")
+            return times, np.clip(xs, *limits), Ps
+
+        posterior = self.posterior
+        if machinery.faithful:  # the covariances are linearised along the solution too
+            if departed and (absorbed := reviser.absorb(departed, stretch, effort)):
+                departed, prior = absorbed, self.history.after(absorbed[-1]).belief
+            solution = table.write(stretch.window, table.places, estimate.solution)
+            estimate = estimate._replace(prior=prior, solution=solution, solved=True)
+            posterior = Posterior(window, estimate)
+        times, as_solved, Ps = posterior.smooth(departed, prior, nodes)
+        xs = table.physical(np.vstack([stretch.departed.values, stretch.window.values]), "end")
+        xs = xs[len(xs) - len(times) :]
+        if window.problem.extended:  # the user's additions hold in the window
+            xs[len(departed) :] = as_solved[len(departed) :]
+        return times, xs, Ps
 
     def work_out(self, inputs: Inputs, settings: Any) -> Step:
         """Return the next step. Nothing changes until it is committed."""
-        history, stages = self.history, self._window.problem.stages
-        step = self._attempt(inputs, settings, history.stale)
-        if self.estimate is None or self._window.padded or history.stale is not None:
-            return step
-        # A late reading inside the window shows what it does only once the window is solved.
-        pairs = zip(
-            reversed(self.estimate.window), history.timeline.tail(stages)[::-1], strict=False
-        )
-        amended = [now.step for then, now in pairs if then.row is not now.row]
-        if amended and len(step.nodes) > stages:
-            problem, last = self._window.problem, self.estimate.solution.values
-            first, second = problem.variables["state"][:2]
-            move = (step.estimate.solution.values[first] - last[second]) * problem.scaling[first]
-            left = step.nodes[:-stages][amended[-1] - step.nodes[-1].step :]
-            if history.outdated(left, [move] * len(left)):
-                return self._attempt(inputs, settings, amended[-1])
-        return step
-
-    def _attempt(self, inputs: Inputs, settings: Any, stale: int | None) -> Step:
-        """Return the next step, after solving those from `stale` on again."""
         window, history, timeline = self._window, self.history, self.history.timeline
-        stages, now = window.problem.stages, timeline.last.step
+        effort = Effort(settings.solver, settings.max_step_time, patient=window.padded)
         given, p_est = (inputs.u, inputs.tvp[-1], inputs.p_set), inputs.state[window.stage.n_x :]
-        time, calls = timeline.next_time(settings.t_step), (inputs.readings,)
-        node = new_node(window, time, now + 1, given, p_est, calls, inputs.recorded)
-        again = 0 if stale is None else now + 1 - stale
-        nodes = [*timeline.tail(history.reach + again), node]
-        last = self.estimate or self._opening(inputs, nodes)
-        if again:
-            last = self._solve_steps_again(nodes, again, last, inputs, settings)
-        elif self.estimate:
-            last = self._with_guess(last, inputs.guess)
-        history.depart(nodes, len(nodes), last)
-        if inputs.y is not None:
-            nodes[-stages:] = history.follow_y_fun(nodes[-stages:], inputs.y)
-        return Step(nodes, *self._solve_window(nodes, last, inputs, settings))
+        time, step = timeline.next_time(settings.t_step), timeline.last.step + 1
+        node = new_node(window, time, step, given, p_est, (inputs.readings,), inputs.recorded)
+        past = timeline.tail(history.reach)
+        if self.estimate:
+            last = self._with_guess(self.estimate, inputs.guess)
+        else:
+            past[0], last = self._opening(inputs, past[0], node)
+        stepper = Stepper(self._machinery, history, inputs, effort, self.covariance)
+        attempt = stepper.step(past, node, last)
+        return Step(attempt.nodes, attempt.estimate, effort.total(attempt.stats))
 
     def commit(self, step: Step, settings: Any) -> None:
         history = self.history
@@ -167,81 +129,6 @@ class Run:
         kept = settings.longest_delay + history.reach * settings.t_step
         history.timeline.append(step.nodes[-1], settings.t_step, kept)
         self.estimate, history.stale = step.estimate, None
-
-    def _solve_window(
-        self,
-        nodes: list[Node],
-        last: Estimate,
-        inputs: Inputs,
-        settings: Any,
-        revising: bool = False,
-        start: Solution | None = None,
-    ) -> tuple[Estimate, dict[str, Any]]:
-        """Solve the window that ends with the last of `nodes`. `last` is the one before it."""
-        window, history, problem = self._window, self.history, self._window.problem
-        summary = history.behind(nodes, len(nodes))
-        filled = history.fill(nodes[-problem.stages :], None if revising else inputs.y)
-        rows = np.array([each.row for each in filled])
-        fade, tvp = window.fade(rows), inputs.tvp if window.padded else None
-        parameters, bounds = window.fill(rows, inputs.bounds, tvp, fade)
-        start = start or self._guesses.shifted(last.solution, nodes[-1], parameters)
-        first = problem.variables["x"][0, -1]
-        x_first = start.values.take(first) * problem.scaling.take(first)
-        values = np.concatenate([x_first, inputs.state[len(first) :]])
-        prior = Belief(values, history.initial.P) if window.padded else summary.belief
-
-        holding = last.holding
-        if not revising and (history.selector or inputs.held or holding.parameters):
-            points = problem.gather(start.values, parameters, slice(None))
-            preferred = holding.selected if self.estimate else ()
-            chosen = choose(history, summary, nodes, points, inputs.held, preferred)
-            holding = holding_for(history, summary, chosen, holding, values, self.covariance)
-        if holding.states or holding.parameters:
-            window.set_prior(parameters, *hold(prior, holding, values, history.with_start(summary)))
-            window.pin(bounds, parameters, holding)
-        else:
-            window.set_prior(parameters, prior.x, prior.P)
-
-        solution, stats = self._solve(start, parameters, bounds, settings)
-        if not stats["success"]:  # the last solution may be what is wrong
-            afresh = self._guesses.cold(start, parameters[: len(values)], rows, parameters, bounds)
-            solution, stats = self._solve(afresh, parameters, bounds, settings)
-        if not stats["success"]:
-            solution = start
-            self._guesses.settle(solution.values, parameters, slice(-1, None))
-        elif holding.parameters:  # not only to the solver's tolerance
-            places = problem.variables["state"][:, list(holding.parameters)]
-            solution.values[places] = values[list(holding.parameters)] / problem.scaling[places]
-        return Estimate(tuple(filled), prior, holding, fade, parameters, solution), stats
-
-    def _solve_steps_again(
-        self, nodes: list[Node], count: int, last: Estimate, inputs: Inputs, settings: Any
-    ) -> Estimate:
-        """Take the last `count` steps before the newest of `nodes` again, with today's readings.
-
-        Where a window has no solution, the stage that it leaves behind stays as it was linearised.
-        """
-        history, problem, revised = self.history, self._window.problem, None
-        first = max(len(nodes) - count, 2 if nodes[0].step == 0 else history.reach)
-        # Where each stage was last estimated, and then where the window ended.
-        in_window = problem.gather(last.solution.values, last.parameters, slice(None))
-        path = [node.departure.transition.point for node in nodes if node.departure]
-        path += list(in_window[len(path) + 1 - len(nodes) :])
-        path.append(last.solution.values[problem.variables["state"][-1]])
-        path[-1] = path[-1] * problem.scaling[problem.variables["state"][-1]]
-        for end in range(first, len(nodes)):
-            if end > first:
-                history.depart(nodes, end, revised)
-            recent, start = nodes[max(end - history.reach, 0) : end], None
-            if revised is None:
-                start = self._guesses.along(
-                    [path[max(k, 0)] for k in range(end - problem.stages, end + 1)]
-                )
-            estimate, stats = self._solve_window(
-                recent, revised or last, inputs, settings, True, start
-            )
-            revised = estimate if stats["success"] else None
-        return revised or last
 
     def solve_again(
         self, guess: Array, host_parameters: Array, bounds: list[Array], settings: Any
@@ -255,25 +142,22 @@ class Run:
         missing = np.isnan(parameters[window.problem.parameters["y"]])
         limits[:, window.problem.rows["y"][missing]] = [[-np.inf], [np.inf]]
         start = self._with_guess(self.estimate, guess).solution
-        solution, stats = self._solve(start, parameters, limits, settings)
-        return self.estimate._replace(parameters=parameters, solution=solution), stats
+        window.waive(limits, self.estimate.window)
+        effort = Effort(settings.solver, settings.max_step_time, patient=window.padded)
+        once = window.stated_once(limits, parameters)
+        solution, stats = effort.solve(self._machinery.solvers, start, parameters, limits, once)
+        return self.estimate._replace(parameters=parameters, solution=solution), effort.total(stats)
 
-    def _solve(
-        self, start: Solution, parameters: Array, bounds: Array, settings: Any
-    ) -> tuple[Solution, dict[str, Any]]:
-        once = self._window.stated_once(bounds, parameters)
-        return self._machinery.solvers.solve(settings.solver, start, parameters, bounds, once)
-
-    def _opening(self, inputs: Inputs, nodes: list[Node]) -> Estimate:
-        """Return a window that ends at the start, and give the start the first step's inputs."""
+    def _opening(self, inputs: Inputs, start: Node, first: Node) -> tuple[Node, Estimate]:
+        """Return the `start` with the `first` step's inputs, and a window that ends with it."""
         window, problem, initial = self._window, self._window.problem, self.history.initial
         variables, scaling = problem.variables, problem.scaling
-        u, read = inputs.guess[variables["u"][-1]] * scaling[variables["u"][-1]], nodes[-1].row
+        u, read = inputs.guess[variables["u"][-1]] * scaling[variables["u"][-1]], first.row
         u = np.where(np.isnan(read[window.packer.at["guess"]]), u, read[window.packer.at["guess"]])
         given = u, inputs.tvp[max(len(inputs.tvp) - 2, 0)], inputs.p_set
         p_est = inputs.state[window.stage.n_x :]
-        nodes[0] = new_node(window, nodes[0].time, 0, given, p_est, nodes[0].calls)
-        rows = np.tile(nodes[0].row, (problem.stages, 1))
+        start = new_node(window, start.time, 0, given, p_est, start.calls)
+        rows = np.tile(start.row, (problem.stages, 1))
         parameters, bounds = window.fill(rows, inputs.bounds, None, None)
         holding = Holding(tuple(range(len(initial.x))), (), (), np.zeros((0, 0)))
         blank = Estimate(
@@ -283,9 +167,11 @@ class Run:
         values, z = opening.solution.values, variables["z"]
         values[variables["u"]] = u / scaling[variables["u"]]
         if not window.padded:
+            if window.stage.n_z_end:
+                values[z[:, -1]] = values[z[:, -2]]
             values[z] = np.clip(values[z], bounds[0, z], bounds[1, z])
             self._guesses.settle(values, parameters, slice(None))
-        return opening
+        return start, opening
 
     def _with_guess(self, estimate: Estimate, guess: Array) -> Estimate:
         """Return `estimate` with what the user has written to `opt_x_num`."""

@@ -17,8 +17,8 @@ ARRIVAL_COSTS = ("auto", "fixed", "ekf", "ukf", "enkf", "smoothed")
 class MultirateMHESettings(MHESettings):
     """do-mpc's ``MHESettings``, and the following. Times are in the unit of `t_step`.
 
-    `max_delay`, `solver`, `on_failure` and the selection's cut-off, count and kept names may be
-    changed while running. `setup()` fixes the others.
+    `max_delay`, `gate`, `solver`, `on_failure`, `max_step_time` and the selection's cut-off, count
+    and kept names may be changed while running. `setup()` fixes the others.
 
     Attributes
     ----------
@@ -40,7 +40,8 @@ class MultirateMHESettings(MHESettings):
     solver : {"auto", "ipopt"}
         "auto" tries the fast path first.
     on_failure : {"warn", "raise"}
-        "warn" returns the model's prediction and keeps the readings. "raise" undoes the step.
+        "warn" leaves out what makes a solve fail, or falls back on a filter.
+        "raise" undoes the step.
     max_data_rows : int, optional
         Keep only this many of the newest rows in `data`.
     selection_cutoff : float, optional
@@ -53,6 +54,10 @@ class MultirateMHESettings(MHESettings):
         Scale sensitivities by the values, or by the prior and noise standard deviations.
     selection_span : float, optional
         The time that the sensitivities cover. The default is all since the start.
+    gate : float or dict of float, optional
+        Leave out a reading that is more standard deviations than this from its prediction.
+    max_step_time : float, optional
+        The seconds after which a step stops solving, and returns the best estimate that it has.
     """
 
     max_delay: float | None = None
@@ -71,6 +76,8 @@ class MultirateMHESettings(MHESettings):
     selection_keep: tuple[str, ...] | list[str] = ()
     selection_normalisation: str = "relative"
     selection_span: float | None = None
+    gate: float | dict[str, float] | None = field(default=None, kw_only=True)
+    max_step_time: float | None = field(default=None, kw_only=True)
 
     @property
     def selects(self) -> bool:
@@ -108,7 +115,7 @@ class MultirateMHESettings(MHESettings):
         as_count("settings.ensemble_size", self.ensemble_size, minimum=2)
         as_count("settings.seed", self.seed)
         as_number("settings.kappa", self.kappa, minimum=0.0)
-        for name in ("t_step", "huber", "selection_span"):
+        for name in ("t_step", "huber", "selection_span", "max_step_time"):
             if getattr(self, name) is not None:
                 as_number(f"settings.{name}", getattr(self, name), minimum=0.0, above=True)
         if self.max_delay is not None:

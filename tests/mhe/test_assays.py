@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 from scipy.special import huber
-from scipy.stats import truncnorm
 
 from mrest_plugin import Below, InputError, MultirateMHE
 from tests.mhe.linear import new_model
@@ -21,14 +20,14 @@ def test_in_the_window_a_limit_pulls_only_from_above(limit, expected, solver):
     assert np.isnan(mhe.data["_y"]).all()
 
 
-def test_behind_the_window_a_limit_has_the_moments_of_the_truncated_normal():
+@pytest.mark.parametrize(("limit", "expected", "variance"), [(0.3, 0.0, 1.0), (-1.0, -0.5, 0.5)])
+def test_behind_the_window_a_limit_acts_as_it_does_inside(limit, expected, variance):
     mhe = scalar_mhe(noise=False, n_horizon=2)
     for _ in range(5):
         mhe.make_step(None)
-    mhe.add_measurement({"y": Below(0.3)}, t=1.0)
-    reading = truncnorm(-np.inf, 0.3 / 2**0.5, scale=2**0.5)
-    assert mhe.make_step(None) == pytest.approx(reading.mean() / 2)
-    assert pytest.approx(0.5 + reading.var() / 4) == mhe.P
+    mhe.add_measurement({"y": Below(limit)}, t=1.0)
+    assert mhe.make_step(None) == pytest.approx(expected, abs=1e-9)
+    assert pytest.approx(variance) == mhe.P
 
 
 @pytest.mark.parametrize("age", [0, 4])

@@ -187,13 +187,13 @@ def test_a_reading_of_the_start_survives_setting_x0():
     assert mhe.make_step(None) == pytest.approx(2.0)
 
 
-def test_a_failed_step_returns_the_prediction_and_keeps_the_readings():
+def test_a_failed_step_leaves_the_impossible_reading_out_and_keeps_the_others():
     mhe, reference = scalar_mhe(bounded_noise), scalar_mhe(bounded_noise)
     before = mhe.make_step([0.9])
     assert before == pytest.approx(0.6)
     mhe.add_measurement([0.2], t=0.0)
-    with pytest.warns(MrestWarning, match="t=2 failed"):
-        assert mhe.make_step([9.0]) == before
+    with pytest.warns(MrestWarning, match="t=2 failed.* without the reading of 'y' at t=2"):
+        assert mhe.make_step([9.0]) == pytest.approx(0.58)  # given 0.2 and 0.9
     assert mhe.data["success"].ravel().tolist() == [1, 0]
     mhe.retract("y", t=2.0)
     reference.add_measurement([0.2], t=0.0)

@@ -13,12 +13,14 @@ import numpy as np
 
 from ...core import gaussian
 from ...core.checks import Array
-from ..problem.weights import whitening
-from ..records import Observation, Transition
+from ..records import Observation, Pull, Transition
+from .weighing import extra_variance
 
 # An input that is neither given nor read gets this many times its size as a standard deviation.
 FLAT = 1e3
 _REWEIGHTINGS = 200
+# A reading with this many times the variance of its innovation has no effect, to rounding.
+_IGNORED = 1e30
 
 
 class Conditioned(NamedTuple):
@@ -41,26 +43,48 @@ class Conditioned(NamedTuple):
     outlier: Array | None = None
 
 
-def predict(transition: Transition, x: Array, P: Array) -> tuple[Array, Array]:
+def predict(
+    transition: Transition, x: Array, P: Array, pull: Pull | None = None
+) -> tuple[Array, Array]:
     """Return the mean and covariance of a linearised stage's outputs."""
     A = transition.A
-    return transition.offset + A.dot(x), A.dot(P).dot(A.T) + transition.spread
+    mean = transition.offset + A.dot(x)
+    if pull:
+        mean += pull.outputs - A.dot(P.dot(pull.state))
+    return mean, A.dot(P).dot(A.T) + transition.spread
+
+
+def unknown_inputs(transition: Transition, flat: float = FLAT) -> Array:
+    """Return each unknown input's effect on the outputs, times the deviation that it may get."""
+    free = transition.free
+    return free * (flat * transition.free_size) if free.size else free
 
 
 def condition_along(
-    transition: Transition, x: Array, P: Array, observation: Observation, huber: float | None
+    transition: Transition,
+    x: Array,
+    P: Array,
+    observation: Observation,
+    huber: float | None,
+    judged: bool = False,
+    pull: Pull | None = None,
 ) -> Conditioned:
-    """Condition a linearised stage's outputs, and with them whatever follows the state in `x`."""
+    """Condition a linearised stage's outputs, and with them whatever follows the state in `x`.
+
+    If the readings are `judged`, they keep the weights that they have at the stage's point.
+    """
     (count, size), A = transition.A.shape, transition.A
-    total = count + len(x) - size
-    mean, covariance = np.empty(total), np.empty((total, total))
-    mean[:count], covariance[:count, :count] = predict(transition, x[:size], P[:size, :size])
-    mean[count:], covariance[count:, count:] = x[size:], P[size:, size:]
-    covariance[:count, count:] = cross = A.dot(P[:size, size:])
-    covariance[count:, :count] = cross.T
-    free = np.zeros((total, len(transition.free_size)))
-    free[:count] = transition.free * (FLAT * transition.free_size)
-    return condition(mean, covariance, free, observation, size, huber)
+    mean, covariance = predict(transition, x[:size], P[:size, :size], pull)
+    free = unknown_inputs(transition)
+    if len(x) > size:
+        rest, cross = x[size:], A.dot(P[:size, size:])
+        mean = np.concatenate([mean, rest - P[size:, :size].dot(pull.state) if pull else rest])
+        outputs, covariance = covariance, np.empty((len(mean), len(mean)))
+        covariance[:count, :count], covariance[count:, count:] = outputs, P[size:, size:]
+        covariance[:count, count:], covariance[count:, :count] = cross, cross.T
+        free = np.vstack([free, np.zeros((len(rest), free.shape[1]))])
+    estimate = transition.output if judged else None
+    return condition(mean, covariance, free, observation, size, huber, estimate)
 
 
 def condition(
@@ -70,61 +94,54 @@ def condition(
     observation: Observation,
     n_state: int,
     huber: float | None,
+    estimate: Array | None = None,
 ) -> Conditioned:
     """Condition on `observation`, whose channels follow the first `n_state` entries of `mean`.
 
-    The columns of `free` are the effects of the unknown inputs, each times the standard deviation
-    that it gets if no reading fixes it. With `huber`, outliers are given less weight until the mean
-    is the optimum of Huber's cost.
+    The columns of `free` are from `unknown_inputs`. Outliers and limits get the weights that they
+    have at `estimate`. Without one, those are iterated until the mean is the optimum.
     """
     places = observation.rows + n_state
-    result = _fuse(mean, covariance, free, observation, places)
-    noisy = observation.R.diagonal() > 0
-    if huber is None or not noisy.any():
+    result = nominal = _fuse(mean, covariance, free, observation, places)
+    if not len(places) or (huber is None and observation.below is None):
         return result
-    block = np.ix_(noisy, noisy)
-    whiten = whitening(observation.R[block])
-    colour, inflation = np.linalg.inv(whiten), np.ones(len(whiten))
-    for _ in range(_REWEIGHTINGS):
-        misfit = observation.values - result.mean[places]
-        if observation.below is not None:
-            misfit[observation.below & (misfit > 0)] = 0.0
-        wanted = np.maximum(np.abs(whiten @ misfit[noisy]) / huber, 1.0)
-        if (np.abs(wanted - inflation) <= 1e-9 * wanted).all():
+    extra, variances = np.zeros(len(places)), observation.R.diagonal()
+    ignored = _IGNORED * (np.abs(covariance.diagonal()[places]) + variances + 1e-100)
+    for _ in range(_REWEIGHTINGS if estimate is None else 1):
+        predicted = (result.mean if estimate is None else estimate)[places]
+        wanted = np.minimum(extra_variance(observation, predicted, huber), ignored)
+        if (np.abs(wanted - extra) <= 1e-9 * (wanted + variances)).all():
             break
-        inflation, R = wanted, observation.R.copy()
-        R[block] = (colour * inflation) @ colour.T
-        again = _fuse(mean, covariance, free, observation._replace(R=R), places)
-        outlier = np.zeros(len(noisy), bool)
-        outlier[noisy] = inflation > 1
-        result = again._replace(y=result.y, S=result.S, outlier=outlier)
+        extra, widened = wanted, observation._replace(R=observation.R + np.diag(wanted))
+        outlier = extra > 0
+        if observation.below is not None:  # a limit that is not reached is no outlier
+            outlier &= ~(observation.below & (extra == ignored))
+        result = _fuse(mean, covariance, free, widened, places)
+        result = result._replace(left=nominal.left, y=nominal.y, S=nominal.S, outlier=outlier)
     return result
 
 
 def _fuse(
-    mean: Array, covariance: Array, free: Array, observation: Observation, places: Array
+    mean: Array,
+    covariance: Array,
+    free: Array,
+    observation: Observation,
+    places: Array,
 ) -> Conditioned:
     _, values, R, below = observation
     H, residual = gaussian.identity(len(mean))[places], values - mean[places]
     left, unfixed = np.arange(len(places)), free
-    if free.size or below is not None:
-        S = H.dot(covariance).dot(H.T) + R
-        K, left, unfixed = _fix_inputs(free, H, S, below)
-        rest = (np.eye(len(places)) - H.dot(K))[left]
-        cross = (covariance.dot(H.T) - K.dot(S)).dot(rest.T)
-        y, S = rest.dot(residual), rest.dot(S).dot(rest.T)
-        censored = np.zeros(len(left), bool) if below is None else below[left]
-        read, extra, used = gaussian.censor(y, S, censored)
-        gain = gaussian.gain(cross[:, used], (S + np.diag(extra))[np.ix_(used, used)])
-        K, R = K + gain.dot(rest[used]), R.copy()
-        residual[left] += read - y
-        R[left, left] += extra
-        mean = mean + K.dot(residual)
-        covariance = gaussian.joseph(covariance, K, H, R) + unfixed.dot(unfixed.T)
-    else:
-        y = residual
-        mean, covariance, K, S = gaussian.update(mean, covariance, y, H, R)
-    return Conditioned(mean, covariance, K, residual, R, left, y, S, unfixed)
+    if not free.size:
+        mean, covariance, K, S = gaussian.update(mean, covariance, residual, H, R)
+        return Conditioned(mean, covariance, K, residual, R, left, residual, S, unfixed)
+    S = H.dot(covariance).dot(H.T) + R
+    K, left, unfixed = _fix_inputs(free, H, S, below)
+    rest = (np.eye(len(places)) - H.dot(K))[left]
+    cross = (covariance.dot(H.T) - K.dot(S)).dot(rest.T)
+    y, S = rest.dot(residual), rest.dot(S).dot(rest.T)
+    K = K + gaussian.gain(cross, S).dot(rest)
+    covariance = gaussian.joseph(covariance, K, H, R) + unfixed.dot(unfixed.T)
+    return Conditioned(mean + K.dot(residual), covariance, K, residual, R, left, y, S, unfixed)
 
 
 def _fix_inputs(free: Array, H: Array, S: Array, below: Array | None) -> tuple[Array, Array, Array]:

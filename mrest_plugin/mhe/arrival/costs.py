@@ -11,8 +11,8 @@ from ...core import draws, gaussian
 from ...core.checks import Array, as_covariance, as_matrix, as_vector
 from ...core.errors import InputError, ModelError, MrestWarning
 from ..problem.stage import StageModel
-from ..records import Belief, Node, Transition
-from .conditioning import FLAT, Conditioned, condition, predict
+from ..records import Belief, Departure, Node
+from .conditioning import FLAT, Conditioned, condition, predict, unknown_inputs
 
 # Points are pushed through the model itself, so they cannot be spread as far as `FLAT`.
 _SAMPLED_FLAT = 1.0
@@ -41,17 +41,29 @@ class ArrivalStage:
     """
 
     def __init__(
-        self, model: StageModel, huber: float | None, node: Node, transition: Transition
+        self,
+        model: StageModel,
+        huber: float | None,
+        node: Node,
+        departure: Departure,
+        limits: Array,
     ) -> None:
-        self._model, self._huber, self._node, self._transition = model, huber, node, transition
+        self._model, self._huber, self._node = model, huber, node
+        self._transition = transition = departure.transition
+        self._pull, self._limits = departure.pull, limits
+        self._judged_at = transition.output if departure.judged else None
+        self._gain: Array | None = None
         self.time, self.Q = node.time, transition.Q
         self.estimate = transition.point[: model.n_state]
         self.rows, self.y, self.R, below = node.observation
         self.below = np.zeros(len(self.y), bool) if below is None else below
 
     def kalman_step(self, x: Array, P: Array) -> tuple[Array, Array]:
-        """Predict with the model linearised at the window's estimate, and absorb the readings."""
-        return self._state_of(self._condition(*predict(self._transition, x, P), FLAT))
+        """Predict with the model linearised at the window's estimate, and absorb the readings.
+
+        The constraints that were active and the readings' weights are as the window left them.
+        """
+        return self._state_of(self._condition(*predict(self._transition, x, P, self._pull), FLAT))
 
     def propagate(self, states: Any, noise: Any = None) -> Array:
         """Return for each row of `states` the next state, then all noise-free measurements."""
@@ -66,11 +78,31 @@ class ArrivalStage:
             raise ModelError(f"the model has no finite solution for a point at t={self.time:.12g}")
         return np.where(np.isfinite(outputs), outputs, 0.0)  # in channels that were not read
 
+    def _sample(self, states: Array, noise: Array, P: Array) -> Array:
+        """Return `propagate` under the pull, for points of covariance `P`.
+
+        The model is called within the bounds only. Beyond them it is continued along its tangent,
+        so that the bounds bias neither the mean nor the spread, and a linear model stays exact. A
+        parameter's bounds more often state a belief than the model's range, so they count only if
+        the model fails without them.
+        """
+        if self._pull:
+            states = states - P.dot(self._pull.state)
+        inside, n_x = np.clip(states, *self._limits), self._model.n_x
+        try:
+            called = np.hstack([inside[:, :n_x], states[:, n_x:]])
+            outputs = self.propagate(called, noise)
+        except ModelError:
+            called, outputs = inside, self.propagate(inside, noise)
+        outputs += (states - called).dot(self._transition.A.T)
+        return outputs + self._pull.outputs if self._pull else outputs
+
     def _condition(self, mean: Array, covariance: Array, flat: float) -> Conditioned:
-        free = self._transition.free
-        free = free * (flat * self._transition.free_size) if free.size else free
+        free, size = unknown_inputs(self._transition, flat), self._model.n_state
         observation = self._node.observation
-        return condition(mean, covariance, free, observation, self._model.n_state, self._huber)
+        result = condition(mean, covariance, free, observation, size, self._huber, self._judged_at)
+        self._gain = result.K
+        return result
 
     def _state_of(self, result: Conditioned) -> tuple[Array, Array]:
         size = self._model.n_state
@@ -101,18 +133,37 @@ class Arrival:
         """Whether the result depends on where the stages were linearised."""
         return not (isinstance(self._kind, str) and self._kind in ("ukf", "enkf"))
 
-    def advance(self, belief: Belief, stage: ArrivalStage, smoothing: Array) -> Belief:
-        """Return the belief after `stage`. For `smoothing`, see `Departure`."""
+    @property
+    def reuses_readings(self) -> bool:
+        """Whether the prior starts from the window's estimate, which has met the constraints."""
+        return isinstance(self._kind, str) and self._kind == "smoothed"
+
+    def advance(
+        self, belief: Belief, stage: ArrivalStage, smoothing: Array
+    ) -> tuple[Belief, Array | None]:
+        """Return the belief after `stage`, and the gain. For `smoothing`, see `Departure`."""
+        return self._advance(belief, stage, smoothing), stage._gain
+
+    def _advance(self, belief: Belief, stage: ArrivalStage, smoothing: Array) -> Belief:
         x, P, _ = belief
         if not isinstance(self._kind, str):
             return self._ask_user(belief, stage)
         if not self.linearises:
             try:
-                return (self._unscented if self._kind == "ukf" else self._ensemble)(belief, stage)
+                return self._sampled(belief, stage)
             except ModelError as error:
                 message = f"{error}, so the {self._kind} arrival cost took a linearised step"
                 warnings.warn(message, MrestWarning, stacklevel=2)
-        return Belief(*stage.kalman_step(x + smoothing if self._kind == "smoothed" else x, P))
+        return Belief(*stage.kalman_step(x + smoothing if self.reuses_readings else x, P))
+
+    def _sampled(self, belief: Belief, stage: ArrivalStage) -> Belief:
+        with np.errstate(all="ignore"):
+            after = (self._unscented if self._kind == "ukf" else self._ensemble)(belief, stage)
+            variances = after.P.diagonal()
+            rounding = 1e-12 * np.abs(belief.P.diagonal())
+            if not (np.isfinite(after.x.sum() + after.P.sum()) and (variances >= -rounding).all()):
+                raise ModelError(f"the points gave no covariance at t={stage.time:.12g}")
+        return after
 
     def _unscented(self, belief: Belief, stage: ArrivalStage) -> Belief:
         n, noisy = len(belief.x), gaussian.square_root(stage.Q)
@@ -122,7 +173,7 @@ class Arrival:
         root[:n, :n], root[n:, n:] = gaussian.square_root(belief.P).T, noisy.T
         root *= np.sqrt(count + self._kappa)
         offsets = np.concatenate([np.zeros((1, root.shape[1])), root, -root])
-        outputs = stage.propagate(belief.x + offsets[:, :n], offsets[:, n:])
+        outputs = stage._sample(belief.x + offsets[:, :n], offsets[:, n:], belief.P)
         weights = np.full(len(outputs), 0.5 / (count + self._kappa))
         weights[0] *= 2 * self._kappa
         mean = outputs[0] + weights.dot(outputs - outputs[0])
@@ -140,7 +191,9 @@ class Arrival:
         if members is None:
             spread = draw(draws.INITIAL, gaussian.square_root(belief.P))
             members = belief.x + spread - spread.mean(axis=0)
-        outputs = stage.propagate(members, draw(draws.PROCESS, gaussian.square_root(stage.Q)))
+        outputs = stage._sample(
+            members, draw(draws.PROCESS, gaussian.square_root(stage.Q)), belief.P
+        )
         mean = outputs.mean(axis=0)
         spread = outputs - mean
         result = stage._condition(mean, spread.T.dot(spread) / (self._size - 1), _SAMPLED_FLAT)

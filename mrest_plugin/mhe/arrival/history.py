@@ -1,14 +1,13 @@
 """The MHE's instants: those in the window, and those behind it that the arrival cost has absorbed.
 
-A stage is linearised as it leaves the window, at the window's estimate of it. That is a better
-place than a filter's own mean, and it respects the bounds. A reading older than the window has the
-stages since its time absorbed again. If a late reading moves the state so far that linearisations
-made without it no longer hold, or if one is withdrawn, the windows since its time are solved again.
+A stage is absorbed as it leaves the window, with all that the window's estimate says of it: where
+to linearise it, which constraints pull on it, and what weight its readings have. A reading older
+than the window has the stages since its time absorbed again, and may make a revision due.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,15 +17,16 @@ from ...core.checks import Array
 from ...core.errors import LateMeasurementError
 from ...core.readings import Readings, withdraw
 from ...core.timeline import Timeline
+from ...solver.programme import Solution
 from ..problem.packing import NO_OBSERVATION, NO_READINGS
 from ..problem.window import Window
 from ..records import Belief, Departure, Estimate, Node, Summary, Transition
 from .conditioning import condition_along
 from .costs import Arrival, ArrivalStage
+from .pulls import Pulls
+from .screening import Screen
 from .selector import Selector, joint_with_start
-
-# The share of a standard deviation by which a stage's linearisation may be off.
-_LINEARISATION_ERROR = 0.02
+from .watch import TOLERANCE, Watcher
 
 
 class History:
@@ -39,21 +39,24 @@ class History:
     reach : int
         How many of the newest nodes a step looks at.
     stale : int or None
-        The first step that has to be solved again.
+        The first step that has to be taken again, since a reading was withdrawn.
     """
 
     def __init__(
         self,
-        window: Window,
+        watcher: Watcher,
         arrival: Arrival | None,
         selector: Selector | None,
+        pulls: Pulls,
+        screen: Screen,
         initial: Belief,
         timeline: Timeline[Node],
         stale: int | None,
     ) -> None:
-        self.window, self._arrival, self.selector = window, arrival, selector
+        self.window, self.table, self.selector = watcher.window, watcher.table, selector
+        self._watcher, self._arrival, self._pulls, self._screen = watcher, arrival, pulls, screen
         self.initial, self.timeline, self.stale = initial, timeline, stale
-        self.reach = 1 + max(window.problem.stages, (selector and selector.span) or 0)
+        self.reach = 1 + max(self.window.problem.stages, (selector and selector.span) or 0)
 
     def amend(
         self, t: Any, settings: Any, change: Callable[[Node], Sequence[Readings]], withdrawn: bool
@@ -70,18 +73,48 @@ class History:
             )
         first, *others = change(node)
         calls = first, *(call for call in others if call.rows)
-        known_u, node = node.known_u, self.window.packer.node(node._replace(calls=calls))
-        if departure := node.departure:
-            if not checkpoint.same(known_u, node.known_u):
-                departure = departure._replace(transition=self._with_inputs(departure, node))
-            node = self._absorb(node, departure, departure.before)
-        nodes, now = timeline.replay(position, [node], self._absorb_again), timeline.last.step
-        stale, departed = self.stale, [each.departure for each in nodes if each.departure]
-        moves = [each.after.belief.x - each.first_mean for each in departed]
-        if self._arrival and now and (withdrawn or self.outdated(nodes[: len(moves)], moves)):
+        faulty = () if withdrawn else node.faulty  # the places hold only while calls are appended
+        amended = self.window.packer.node(node._replace(calls=calls, gated=(), faulty=faulty))
+        old = [node, *timeline.tail(-1 - position)]
+        nodes = [amended, *old[1:]]
+        if withdrawn:
+            nodes = self.acquit(nodes, node.step)
+        if node.departure:
+            self._absorb_again(nodes, old)
+        stale, now = self.stale, timeline.last.step
+        if self._arrival and now and withdrawn:
             stale = node.step if stale is None else min(stale, node.step)
+        elif self._arrival and self._is_outdated(nodes, old):
+            nodes[-1] = nodes[-1]._replace(watch=nodes[-1].watch.with_due(node.step))
         timeline.swap(position, nodes)
         self.stale = stale
+
+    def acquit(self, nodes: list[Node], step: int) -> list[Node]:
+        """Return `nodes` without what failed solves from `step` on have left out or waived."""
+        return [
+            self.window.packer.node(node._replace(faulty=(), waived=()))
+            if node.step >= step and (node.faulty or node.waived)
+            else node
+            for node in nodes
+        ]
+
+    def reaching(self, nodes: list[Node], step: int) -> list[Node]:
+        """Return a step's newest `nodes` with the kept ones before them, back to `step`."""
+        now, missing = self.timeline.last.step, nodes[0].step - step
+        if missing <= 0:
+            return list(nodes)
+        kept = self.timeline.tail(now - step + 1)
+        return kept[: nodes[0].step - kept[0].step] + nodes
+
+    def departed(self, nodes: list[Node]) -> Iterator[Node]:
+        """Yield the nodes behind the window that ends a step's `nodes`, newest first."""
+        yield from reversed(nodes[: -self.window.problem.stages])
+        before = nodes[0].step - self.timeline.last.step - 2
+        yield from (self.timeline[k] for k in range(before, -len(self.timeline) - 1, -1))
+
+    def after(self, departed: Node) -> Summary:
+        assert departed.departure
+        return departed.departure.after
 
     def behind(self, nodes: Sequence[Node], end: int) -> Summary:
         """Return what stands for all readings behind the window that ends with `nodes[end - 1]`."""
@@ -93,25 +126,50 @@ class History:
         """Return the joint belief of the state that `summary` ends with, and of x at the start."""
         return summary.with_start or joint_with_start(self.initial, self.window.stage.n_x)
 
-    def depart(self, nodes: list[Node], end: int, last: Estimate | None) -> None:
-        """Absorb the node that the window up to `nodes[end - 1]` leaves behind.
-
-        It is linearised at `last`, the window before. Without that, it has been linearised already.
-        """
-        window, place = self.window, end - self.window.problem.stages - 1
-        if place < 0 or not (self._arrival or self.selector):
+    def depart(self, nodes: list[Node], last: Estimate, host_bounds: list[Array]) -> None:
+        """Absorb the node that the window up to the newest one leaves behind, as `last` saw it."""
+        window, table, place = self.window, self.table, -self.window.problem.stages - 1
+        if len(nodes) < -place or not (self._arrival or self.selector):
             return
-        if last is None:
-            nodes[place] = self._absorb_again(nodes[place - 1], nodes[place])
-            return
+        node, before = nodes[place], self.behind(nodes, len(nodes) - 1)
         point = window.problem.gather(last.solution.values, last.parameters, slice(0, 1))
-        (transition,) = window.transitions(point, [nodes[place]], last.holding.parameters)
-        before, smoothing = (
-            self.behind(nodes, end - 1),
-            point[0, : len(last.prior.x)] - last.prior.x,
+        ((transition, G),) = window.linearised(
+            point, [node], [window.noise(node, last.holding.parameters)]
         )
-        departure = Departure(transition, smoothing, smoothing[:0], before, before)
-        nodes[place] = self._absorb(nodes[place], departure, before)
+        solved = table.read(last.solution, table.places[0])
+        limits = table.with_slack_fixed(table.limits(host_bounds, 0), solved.values)
+        previous = nodes[place - 1].departure if len(nodes) > -place else None
+        if previous and checkpoint.same(previous.limits, limits):
+            limits = previous.limits
+        smoothing = point[0, : len(last.prior.x)] - last.prior.x
+        judged = last.solved and bool(last.window) and node.row is last.window[0].row
+        departure = Departure(
+            transition, smoothing, smoothing[:0], before, before, judged, None, limits
+        )
+        nodes[place] = self._absorb(node, self._pulled(node, departure, solved, G), before)
+
+    def absorb_solved(
+        self,
+        nodes: Sequence[Node],
+        points: Array,
+        noises: Sequence[Array],
+        solved: Solution,
+        limits: Sequence[Array],
+        before: Summary,
+    ) -> list[Node]:
+        """Return departed `nodes` absorbed again, at the `points` of a revision's table."""
+        absorbed, size = [], len(before.belief.x)
+        for k, (transition, G) in enumerate(self.window.linearised(points, nodes, noises)):
+            smoothing = points[k, :size] - before.belief.x
+            departure = Departure(
+                transition, smoothing, smoothing[:0], before, before, True, None, limits[k]
+            )
+            row = Solution(*(each[k] for each in solved))
+            absorbed.append(
+                self._absorb(nodes[k], self._pulled(nodes[k], departure, row, G), before)
+            )
+            before = self.after(absorbed[-1])
+        return absorbed
 
     def deviations(self, rows: Array, R: Array) -> Array:
         """Return the noise level of each packed node's channels, infinite where none was read."""
@@ -144,7 +202,9 @@ class History:
         for node, values in zip(nodes, y[len(y) - len(nodes) :], strict=True):
             if node.step and not checkpoint.same(node.from_y_fun, values):
                 calls = window.channels.parse(values, name="y_fun"), *node.calls[1:]
-                node = window.packer.node(node._replace(calls=calls, from_y_fun=values.copy()))
+                node = window.packer.node(
+                    node._replace(calls=calls, from_y_fun=values.copy(), gated=(), faulty=())
+                )
             followed.append(node)
         return followed
 
@@ -162,36 +222,60 @@ class History:
         window.stage.settle(point)
         return window.transitions(point, [node._replace(Q=departure.transition.Q)], ())[0]
 
-    def outdated(self, nodes: Sequence[Node], moves: Any) -> bool:
-        """Tell whether departed `nodes` need linearising again, as their states have moved."""
-        departures = [node.departure for node in nodes if node.departure]
-        if not (departures and self._arrival and self._arrival.linearises):
-            return False
-        size, moves = len(self.initial.x), np.array(moves)
-        points = np.array([each.transition.point for each in departures])
-        points[:, :size] += moves
-        linear = np.array([each.transition.A for each in departures]) @ moves[:, :, None]
-        linear = linear[:, :, 0] + [each.transition.output for each in departures]
-        variances = np.full(linear.shape, np.inf)
-        variances[:, :size] = [each.after.belief.P.diagonal() for each in departures]
-        for row, node in zip(variances, nodes, strict=True):
-            row.put(size + node.observation.rows, node.observation.R.diagonal())
-        with np.errstate(all="ignore"):
-            error = np.abs(self.window.stage.linearise(points, by_state_only=True)[0] - linear)
-            allowed = _LINEARISATION_ERROR * np.sqrt(np.abs(variances)) + 1e-9 * np.abs(linear)
-        return bool((~(error <= allowed) & (variances < np.inf)).any())
+    def _pulled(self, node: Node, departure: Departure, solved: Solution, G: Array) -> Departure:
+        """Return `departure` with the pull of the constraints that are active in `solved`."""
+        if not (self._arrival and node.length) or self._arrival.reuses_readings:
+            return departure
+        assert departure.limits is not None
+        multipliers = self._pulls.multipliers(solved, departure.limits)
+        if not multipliers.any():
+            return departure
+        pull, transition = self._pulls.of(multipliers, node, departure.transition, G)
+        return departure._replace(pull=pull, transition=transition)
 
-    def _absorb_again(self, previous: Node, node: Node) -> Node:
-        if node.departure and previous.departure:
-            return self._absorb(node, node.departure, previous.departure.after)
-        return node
+    def _absorb_again(self, nodes: list[Node], old: list[Node]) -> None:
+        """Absorb the departed ones among `nodes` again, in place. They were `old` until now."""
+        assert nodes[0].departure
+        before = nodes[0].departure.before
+        for k, (node, was) in enumerate(zip(nodes, old, strict=True)):
+            departure = node.departure
+            if not departure:
+                return
+            if not checkpoint.same(was.known_u, node.known_u):
+                departure = departure._replace(transition=self._with_inputs(departure, node))
+            node = self._screen.gate(node, departure.transition, before.belief)
+            if node.row is not was.row:
+                departure = departure._replace(judged=False)
+            nodes[k] = self._absorb(node, departure, before)
+            before = self.after(nodes[k])
+
+    def _is_outdated(self, nodes: list[Node], old: list[Node]) -> bool:
+        """Tell whether a late reading in the first of `nodes` calls for a revision by itself.
+
+        Its effect on the window is watched like any other. But only here does it show whether its
+        own stage is still linearised in the right place, and no solve has weighed it yet.
+        """
+        node, departure = nodes[0], nodes[0].departure
+        if not (departure and self._arrival):
+            return False
+        if self.window.weights.huber or node.observation.below is not None:
+            return not self._arrival.reuses_readings
+        if any(now.gated != was.gated for now, was in zip(nodes[1:], old[1:], strict=True)):
+            return self._arrival.linearises
+        after = departure.after.belief
+        move = after.x - departure.first_mean
+        error = self._watcher.misfit(node, departure.transition, after, move)
+        return self._arrival.linearises and error > TOLERANCE / 5
 
     def _absorb(self, node: Node, departure: Departure, before: Summary) -> Node:
-        transition, smoothing, first_mean = departure[:3]
+        transition, gain = departure.transition, None
         window, selector, (belief, sensitivities, with_start) = self.window, self.selector, before
         if self._arrival:
-            stage = ArrivalStage(window.stage, window.weights.huber, node, transition)
-            belief = self._arrival.advance(belief, stage, smoothing)
+            limits = np.array([[-np.inf], [np.inf]])
+            if departure.limits is not None:
+                limits = self.table.physical(departure.limits, "start")
+            stage = ArrivalStage(window.stage, window.weights.huber, node, departure, limits)
+            belief, gain = self._arrival.advance(belief, stage, departure.smoothing)
         if selector and selector.span is None and node.step >= window.padded:
             sensitivities = selector.extend(
                 sensitivities,
@@ -203,12 +287,14 @@ class History:
             )
             if self._arrival:
                 x, P, _ = self.with_start(before)
-                x, P, *_ = condition_along(transition, x, P, node.observation, window.weights.huber)
+                weighing = window.weights.huber, departure.judged, departure.pull
+                x, P, *_ = condition_along(transition, x, P, node.observation, *weighing)
                 kept = [*range(len(belief.x)), *range(len(transition.A), len(x))]
                 with_start = Belief(x.take(kept), gaussian.symmetric(P.take(kept, 0).take(kept, 1)))
         after = Summary(belief, sensitivities, with_start)
-        first_mean = first_mean if len(first_mean) else belief.x
-        return node._replace(departure=Departure(transition, smoothing, first_mean, before, after))
+        first_mean = departure.first_mean if len(departure.first_mean) else belief.x
+        departure = departure._replace(first_mean=first_mean, before=before, after=after, gain=gain)
+        return node._replace(departure=departure)
 
 
 def new_node(

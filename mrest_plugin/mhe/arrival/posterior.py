@@ -6,17 +6,21 @@ inequality constraints are left out, so they overstate the uncertainty of a stat
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation
+from ...core.readings import Innovation, Readings, pack
+from ..problem.packing import merge_layers
 from ..problem.window import Window
-from ..records import Belief, Estimate, Node, Transition
-from .conditioning import Conditioned, condition_along
+from ..records import Belief, Estimate, Node, Observation, Transition, without
+from .conditioning import Conditioned, condition_along, predict, unknown_inputs
+from .screening import Screen, is_gated
 from .selector import with_held_uncertainty
 
 
@@ -36,30 +40,91 @@ class Posterior:
         newest = self._as_solved[-1].covariance[: self._size, : self._size]
         return with_held_uncertainty(gaussian.symmetric(newest), self.estimate.holding)
 
+    def gated(self, prior: Belief, nodes: list[Node], screen: Screen) -> list[Node]:
+        """Return the window's `nodes`, with the gate applied to any readings added since."""
+        if self._is_as_solved(prior, nodes) or not any(map(is_gated, nodes)):
+            return nodes
+        unbounded, first = np.array([-np.inf, np.inf]), self._first
+        return nodes[:first] + screen.gate_window(
+            nodes[first:], self._transitions, prior, unbounded
+        )
+
     def innovations(
         self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node], linearised: bool
     ) -> list[Innovation]:
         """Return the records of the `departed` nodes and of the window, as they stand now."""
-        names, size, records = self._window.channels.names, self._size, []
-        every = [*departed, *nodes[self._first :]]
-        results = [*map(self._departed, departed), *self._as_it_stands(prior, nodes)]
-        transitions = [node.departure.transition for node in departed if node.departure]
-        F = identity = gaussian.identity(size + len(names))
-        for node, result, transition in zip(
-            every, results, transitions + self._transitions, strict=True
-        ):
+        size, records = self._size, []
+        departures = [node.departure for node in departed if node.departure]
+        in_window = self._as_it_stands(prior, nodes)
+        stages = zip(
+            [*departed, *nodes[self._first :]],
+            [*(each.transition for each in departures), *self._transitions],
+            [*(each.before.belief for each in departures), prior, *map(self._end, in_window[:-1])],
+            [*map(self._departed, departed), *in_window],
+            strict=True,
+        )
+        F = identity = gaussian.identity(size + self._window.stage.n_y)
+        for node, transition, before, result in stages:
             F = transition.A.dot(F[:size]) if linearised else F
-            left, nothing = result.left, np.zeros(len(node.observation.rows), bool)
-            if not len(left) or node.step < self._window.padded:
+            if node.step < self._window.padded:
                 continue
-            rows, flags = node.observation.rows[left], (result.outlier, node.observation.below)
-            outlier, below = ((nothing if flag is None else flag)[left] for flag in flags)
-            absorbed = (result.K[: len(F), left], identity[size + rows], F) if linearised else ()
-            channels, F = tuple(names[row] for row in rows), identity
-            records.append(
-                Innovation(node.time, channels, result.y, result.S, outlier, below, *absorbed)
-            )
+            for record, rows, gain in self._records(node, transition, before, result):
+                if linearised:
+                    record = replace(record, K=gain[: len(F)], H=identity[size + rows], F=F)
+                records.append(record)
+                F = identity
         return records
+
+    def _records(
+        self, node: Node, transition: Transition, before: Belief, result: Conditioned
+    ) -> Iterator[tuple[Innovation, Array, Array]]:
+        """Yield an instant's records, each with its channels and its gain.
+
+        Readings that were left out share the record of the others, unless they are replicates of
+        those, or those were conditioned on the readings that fix an unknown input.
+        """
+        names, used, left = self._window.channels.names, node.observation, result.left
+        refused = pack(_refused(node))
+        joined = (
+            bool(refused)
+            and not transition.free.size
+            and set(refused[0].rows).isdisjoint(used.rows)
+        )
+        nothing = np.zeros(len(used.rows), bool)
+        outlier = nothing if result.outlier is None else result.outlier
+        if len(left) and not joined:
+            rows, below = used.rows[left], (nothing if used.below is None else used.below)[left]
+            channels = tuple(names[row] for row in rows)
+            record = Innovation(node.time, channels, result.y, result.S, outlier[left], below)
+            yield record, rows, result.K[:, left]
+        for k, layer in enumerate(refused):
+            rows, values, R, _ = merge_layers([layer], node.R)
+            rejected, K = np.ones(len(rows), bool), np.zeros((len(result.K), len(rows)))
+            below = layer.censored()
+            if joined and not k:
+                order = np.argsort(np.append(rows, used.rows))
+                rows, values, rejected, below = (
+                    np.append(*pair)[order]
+                    for pair in (
+                        (rows, used.rows),
+                        (values, used.values),
+                        (rejected, outlier),
+                        (below, nothing if used.below is None else used.below),
+                    )
+                )
+                R, K = (
+                    block_diag(R, used.R)[np.ix_(order, order)],
+                    np.hstack([K, result.K])[:, order],
+                )
+            mean, covariance = predict(transition, before.x, before.P)
+            places, free = self._size + rows, unknown_inputs(transition)
+            S = (covariance + free @ free.T)[np.ix_(places, places)] + R
+            channels = tuple(names[row] for row in rows)
+            yield (
+                Innovation(node.time, channels, values - mean[places], S, rejected, below),
+                rows,
+                K,
+            )
 
     def smooth(
         self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node]
@@ -94,42 +159,45 @@ class Posterior:
     def _as_solved(self) -> list[Conditioned]:
         return self._forwards(self.estimate.prior, self.estimate.window, self.estimate.fade)
 
+    def _is_as_solved(self, prior: Belief, nodes: Sequence[Node]) -> bool:
+        pairs = zip(nodes[self._first :], self.estimate.window[self._first :], strict=True)
+        return prior is self.estimate.prior and all(now.row is then.row for now, then in pairs)
+
     def _as_it_stands(self, prior: Belief, nodes: Sequence[Node]) -> list[Conditioned]:
-        if prior is self.estimate.prior and all(
-            now.row is then.row for now, then in zip(nodes, self.estimate.window, strict=True)
-        ):
+        if self._is_as_solved(prior, nodes):
             return self._as_solved
         return self._forwards(prior, nodes, self._window.fade(np.array([n.row for n in nodes])))
 
     def _forwards(
-        self, prior: Belief, nodes: Sequence[Node], fade: Array | None
+        self, belief: Belief, nodes: Sequence[Node], fade: Array | None
     ) -> list[Conditioned]:
-        (x, P, _), results = prior, []
+        results = []
         for k, transition in enumerate(self._transitions, start=self._first):
-            results.append(
-                self._stage(x, P, nodes[k], transition, None if fade is None else fade[k])
-            )
-            x, P = (
-                results[-1].mean[: self._size],
-                results[-1].covariance[: self._size, : self._size],
-            )
+            node, observation = nodes[k], nodes[k].observation
+            if fade is not None:
+                root = np.sqrt(fade[k, observation.rows])
+                observation = observation._replace(R=observation.R / np.outer(root, root))
+            judged = self.estimate.solved and node.calls is self.estimate.window[k].calls
+            results.append(self._stage(belief, observation, transition, judged))
+            belief = self._end(results[-1])
         return results
+
+    def _end(self, result: Conditioned) -> Belief:
+        return Belief(result.mean[: self._size], result.covariance[: self._size, : self._size])
 
     def _departed(self, node: Node) -> Conditioned:
         assert node.departure
-        x, P, _ = node.departure.before.belief
-        return self._stage(x, P, node, node.departure.transition, None)
+        departure = node.departure
+        belief = departure.before.belief
+        return self._stage(belief, node.observation, departure.transition, departure.judged)
 
     def _stage(
-        self, x: Array, P: Array, node: Node, transition: Transition, fade: Array | None
+        self, belief: Belief, observation: Observation, transition: Transition, judged: bool
     ) -> Conditioned:
         """Condition the stage's outputs, and after them the state that it starts from."""
-        observation, twice = node.observation, self._twice
-        if fade is not None:
-            root = np.sqrt(fade[observation.rows])
-            observation = observation._replace(R=observation.R / np.outer(root, root))
-        x, P = x.take(twice), P.take(twice, 0).take(twice, 1)
-        return condition_along(transition, x, P, observation, self._window.weights.huber)
+        twice, huber = self._twice, self._window.weights.huber
+        x, P = belief.x.take(twice), belief.P.take(twice, 0).take(twice, 1)
+        return condition_along(transition, x, P, observation, huber, judged)
 
     def _backwards(self, results: Sequence[Conditioned], x: Array, P: Array) -> tuple[Array, Array]:
         """Return the smoothed start of every stage, then the given end of the last."""
@@ -141,3 +209,11 @@ class Posterior:
             xs.append(mean[start] + change)
             Ps.append(P)
         return np.array(xs[::-1]), np.array(Ps[::-1])
+
+
+def _refused(node: Node) -> tuple[Readings, ...]:
+    """Return the instant's calls with only the readings that are left out."""
+    if not (node.gated or node.faulty):
+        return ()
+    used = tuple((i, row) for i, call in enumerate(node.used) for row in call.rows)
+    return without(node.calls, used)

@@ -148,7 +148,7 @@ class HostProblem:
         for each place where that is checked.
         """
         stage, problem = self._window.stage, self._window.problem
-        sizes = [len(stage.equation_scaling), stage.n_x, stage.n_y]
+        sizes = [len(stage.equation_scaling) - stage.n_z_end, stage.n_x, stage.n_y]
         n_limits = len(self._parts.nl_cons_upper)
         rest = problem.host_rows.numel() // problem.stages - sum(sizes)
         sizes += [n_limits] * (rest // n_limits if n_limits else 2)

@@ -9,7 +9,8 @@ import numpy as np
 from ...core.checks import Array
 from ...core.errors import InputError
 from ..problem.formulation import Problem
-from ..run import Inputs, Run, Step
+from ..records import Inputs
+from ..run import Run, Step
 from . import vectors as host
 
 if TYPE_CHECKING:

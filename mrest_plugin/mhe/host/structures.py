@@ -52,6 +52,7 @@ class HostParts:
     arrival_cost: ca.Function | None
     nl_cons: ca.Function
     nl_cons_upper: Array
+    nl_cons_names: tuple[str, ...]
     slack_cost: ca.Function
     opt_x: Any
     opt_p: Any
@@ -111,6 +112,9 @@ def declare(mhe: Any, own_objective: bool) -> HostParts:
         arrival_cost=None if own_objective else mhe.arrival_cost_fun,
         nl_cons=mhe._nl_cons_fun,
         nl_cons_upper=flatten(mhe._nl_cons_ub),
+        nl_cons_names=tuple(
+            entry["expr_name"] for entry in mhe.nl_cons_list for _ in range(entry["expr"].numel())
+        ),
         slack_cost=mhe.epsterm_fun,
         opt_x=opt_x.cat,
         opt_p=mhe._opt_p.cat,

@@ -4,7 +4,8 @@ The variables are the host's `opt_x`, then
 
 - e, with the first state = prior mean + L e at a cost of e'e, which allows a singular prior;
 - a copy of the estimated parameters for every stage, and their drift;
-- a copy of a single slack for every stage.
+- a copy of a single slack for every stage;
+- algebraic states at the sample times, Huber's outliers, and the newest state's slack, if needed.
 
 The copies keep each stage coupled to its neighbours alone. The parameters are the host's `opt_p`,
 then L, then each stage's length, weights and other parameters. The rows are the host's, any
@@ -26,7 +27,10 @@ from ...models.evaluation import compile_function, symbols_for
 from ...solver.programme import Programme
 from ..host.structures import HostParts
 from .stage import StageModel
+from .terms import StageTerms
 from .weights import Weights
+
+_STAGE_ARGUMENTS = ("state", "v", "outliers", "slack")
 
 
 class _Counter:
@@ -50,6 +54,10 @@ class Problem:
         count from the start of [x; g].
     points : ndarray of int
         The places of each stage's point in [x in physical units; p; 0].
+    extended : bool
+        Whether the user has added to the cost or the rows.
+    released : ndarray of bool
+        The entries of [x; g] that a checkpoint of version 1 holds.
     """
 
     def __init__(
@@ -58,6 +66,7 @@ class Problem:
         self._parts, self._stage = parts, stage
         self.stages = settings.n_horizon
         self.factored_prior = not padded or parts.arrival_cost is None
+        self.terms = terms = StageTerms(parts, stage, weights, settings, padded)
         self._lay_out(weights, settings.nl_cons_single_slack, padded)
 
         symbol = type(parts.opt_x)
@@ -72,10 +81,14 @@ class Problem:
 
         variables, offset = self.variables, self.n_variables
         slack = variables["slack"]
-        inputs = [self.points, variables["state"][1:], variables["v"], slack[-self.stages :]]
-        inputs += [slack[: self.stages], *(offset + self.parameters[n] for n in ("y", "read", "T"))]
-        function = self._stage_function([places.shape[1] for places in inputs], weights, settings)
-        costs, host_rows, added_rows, aux = function.map(self.stages)(*map(pick, inputs))
+        inputs = [self.points, *(variables[kind][-self.stages :] for kind in _STAGE_ARGUMENTS)]
+        inputs += [offset + self.parameters[name] for name in ("y", "read", "T")]
+        costs, host_rows, added_rows, aux = terms.function.map(self.stages)(*map(pick, inputs))
+        # The host states the last constraints of every stage twice.
+        repeated = list(range(host_rows.shape[0]))[host_rows.shape[0] - len(parts.nl_cons_upper) :]
+        host_rows = ca.vertcat(host_rows, host_rows[repeated, :])
+        if settings.nl_cons_single_slack:
+            added_rows = ca.vertcat(added_rows, pick(slack[1:]) - pick(slack[:-1]))
         self.host_rows = ca.vec(host_rows)
         self._per_stage = host_rows.shape[0], added_rows.shape[0]
         self.aux = compile_function("aux", [self.x, self.p], [ca.vec(aux)])
@@ -94,13 +107,18 @@ class Problem:
             arrival_rows = symbol(0, 1)
         self.cost = arrival + ca.sum2(costs)
         self._added_rows = ca.vertcat(ca.vec(added_rows), arrival_rows)
+        if terms.final.size:
+            own = variables["final_slack"]
+            newest = self.points[-1], variables["state"][-1], own if own.size else slack[-1]
+            self._added_rows = ca.vertcat(self._added_rows, terms.final_limits(*map(pick, newest)))
+            self.cost += parts.slack_cost(pick(own)) if own.size else 0
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
         return self
 
     def host_row_bounds(self) -> tuple[Array, Array]:
         """Return the bounds of `host_rows`."""
-        equalities = self._equalities()
+        equalities = self.terms.n_equalities
         upper = np.zeros((self.stages, self._per_stage[0]))
         upper[:, equalities:] = np.resize(self._parts.nl_cons_upper, upper.shape[1] - equalities)
         lower = np.zeros(upper.shape)
@@ -109,6 +127,7 @@ class Problem:
 
     def finish(self, cost: Any, rows: Any) -> None:
         """Take the cost and the host's rows back, with whatever the user has added to them."""
+        self.extended = cost is not self.cost or rows.numel() > self.host_rows.numel()
         self.nlp = {"x": self.x, "p": self.p, "f": cost, "g": ca.vertcat(rows, self._added_rows)}
         try:
             function = compile_function("nlp", [self.x, self.p], [cost, self.nlp["g"]])
@@ -119,20 +138,23 @@ class Problem:
         self.n_host_rows, self.size = rows.numel(), self.n_variables + self.nlp["g"].numel()
         host = _Counter(self.n_variables).take(self.stages, self._per_stage[0])
         added = _Counter(self.n_variables + self.n_host_rows).take(self.stages, self._per_stage[1])
-        equalities, n_cons, n_p = (
-            self._equalities(),
-            len(self._parts.nl_cons_upper),
-            self._stage.n_p,
-        )
+        equalities, n_cons = self.terms.n_equalities, len(self._parts.nl_cons_upper)
+        n_p, n_final = self._stage.n_p, len(self.terms.final)
+        n_ours = self.terms.function.nnz_out(2)
         width = host.shape[1]
         self.rows = {
             "y": host[:, equalities - self._stage.n_y : equalities],
             "nl_cons": host[:, equalities:],
-            # The host states the last constraints of every stage twice.
             "original": host[:, width - 2 * n_cons : width - n_cons],
             "repeated": host[:, width - n_cons :],
             "dependent": added[:, n_p : n_p + self._n_dependent],
+            "stage": np.hstack([host[:, : width - n_cons], added[:, :n_ours]]),
+            "final": np.arange(self.size - n_final, self.size),
         }
+        self.released = np.ones(self.size, bool)
+        self.released[self._n_released : self.n_variables] = False
+        self.released[added[:, n_ours - self._stage.n_z_end : n_ours]] = False
+        self.released[self.rows["final"]] = False
 
         x, p = (symbols_for(function).sym("s", function.nnz_in(i)) for i in range(2))
         used = np.ones(self.size, bool)
@@ -145,6 +167,7 @@ class Problem:
 
         self.shift = np.arange(self.size)
         staged = [self.variables[kind] for kind in ("x", "z", "u", "w", "v", "p", "slack")]
+        staged.append(self.variables["outliers"])
         for places in [*staged, host, added, *[self.variables["drift"]] * self.drifts]:
             self.shift[places[:-1]] = places[1:]
         self.shift[~used] = np.flatnonzero(~used)
@@ -153,9 +176,6 @@ class Problem:
         """Return the points of the given stages."""
         physical = values[: self.n_variables] * self.scaling
         return np.concatenate([physical, parameters, [0.0]])[self.points[stages]]
-
-    def _equalities(self) -> int:
-        return len(self._stage.equation_scaling) + self._stage.n_x + self._stage.n_y
 
     def _lay_out(self, weights: Weights, single_slack: bool, padded: bool) -> None:
         index, stage, stages = self._parts.index, self._stage, self.stages
@@ -172,13 +192,20 @@ class Problem:
         variables["noise"] = np.hstack([index["w"], variables["drift"]])
         copies = counter.take(stages * single_slack, index["eps"].shape[1])
         variables["slack"] = np.vstack([copies, index["eps"]])
+        self._n_released = counter.size
+        at_end = counter.take(stages, int(stage.n_z_end > 0), stage.n_z)
+        variables["z"] = np.concatenate([index["z"], at_end], axis=1)
         variables["inner"] = np.hstack(
-            [index["x"][1:, :-1].reshape(stages, -1), index["z"].reshape(stages, -1)]
+            [index["x"][1:, :-1].reshape(stages, -1), variables["z"].reshape(stages, -1)]
         )
+        variables["outliers"] = counter.take(stages, weights.n_outliers)
+        own_slack = self.terms.final.size > 0 and not single_slack
+        variables["final_slack"] = counter.take(index["eps"].shape[1] * own_slack)
         self.n_variables = counter.size
         self.scaling = np.ones(counter.size)
         self.scaling[: self.n_host] = self._parts.scaling
         self.scaling[variables["p"]] = self._parts.scaling[index["p_est"]]
+        self.scaling[at_end] = self._parts.scaling[index["z"][0, 0]]
 
         counter, n_set = _Counter(), self._parts.join_p.nnz_in(1)
         self.parameters = parameters = {
@@ -200,61 +227,3 @@ class Problem:
         self.points = np.hstack(
             [variables["state"][:-1], index["u"], index["w"], drift, variables["inner"], given]
         )
-
-    def _measure(self, point: Any, end: Any, v: Any, read: Any) -> Any:
-        """Return the measurements. One that is not read cannot bring NaN into the problem."""
-        stage = self._stage
-        function = compile_function("measure", [point, end, v], [stage.measure(point, end, v)])
-        symbols = [symbols_for(function).sym("s", function.nnz_in(i)) for i in range(3)]
-        curved = ca.which_depends(function(*symbols), ca.vertcat(*symbols), 2, True)
-        rows = ca.vertsplit(function(point, end, v))
-        for i in np.flatnonzero(curved).tolist():
-            # Switching the arguments off too keeps NaN out of the derivatives.
-            switched = (
-                ca.if_else(read[i], given, 0) if given.numel() else given
-                for given in (point, end, v)
-            )
-            rows[i] = ca.if_else(read[i], function(*switched)[i], 0)
-        return ca.vertcat(*rows)
-
-    def _stage_function(self, sizes: list[int], weights: Weights, settings: Any) -> ca.Function:
-        parts, stage, at = self._parts, self._stage, self._stage.at
-        inputs = [type(parts.opt_x).sym("input", size) for size in sizes]
-        point, end, v, slack, slack_before, y, read, entries = inputs
-        x, u, tvp, p_set = (point[at[name], 0] for name in ("x", "u", "tvp", "p_set"))
-        p_est = end[stage.n_x :, 0]  # so that the newest value is constrained when they drift
-        equations, reached = stage.equations(point)
-        gap = (reached - end) / self.scaling[self.variables["state"][0]]
-
-        places = [(x, stage.z(point, 0))]
-        if settings.nl_cons_check_colloc_points and parts.model.continuous:
-            states = ca.horzsplit(ca.reshape(point[at["collocation"], 0], stage.n_x, -1))
-            places = [(state, stage.z(point, i)) for i, state in enumerate(states)]
-        limits = [parts.nl_cons(x_i, u, z_i, tvp, p_est, p_set, slack) for x_i, z_i in places]
-        host_rows = ca.vertcat(
-            equations / ca.DM(stage.equation_scaling),
-            gap[: stage.n_x, 0],
-            self._measure(point, end, v, read) - y,
-            *limits,
-            limits[-1],
-        )
-
-        noise, p = point[at["noise"], 0], stage.parameters(point, point)
-        added_rows = [
-            gap[stage.n_x :, 0],
-            *(ca.dot(ca.DM(row), noise) for row in weights.dependent),
-        ]
-        if settings.nl_cons_single_slack:
-            added_rows.append(slack - slack_before)
-        weighted = type(v).zeros(v.shape[0], 1)
-        for place, (i, j) in enumerate(zip(*weights.pattern, strict=True)):
-            weighted[int(i)] += entries[place] * v[int(j)]
-        cost = weights.cost(noise, weighted, tvp, p) + parts.slack_cost(slack)
-        aux = parts.aux(x, u, stage.z(point, -1), tvp, p)
-        results = [cost, host_rows, ca.vertcat(*added_rows), aux]
-        function = compile_function("stage", inputs, results)
-        if not function.is_a("SXFunction"):
-            return function
-        # Merging repeated terms takes long on the whole window, and finds little more than here.
-        inputs = function.sx_in()
-        return ca.Function("stage", inputs, function.call(inputs), {"cse": True})

@@ -1,4 +1,4 @@
-"""Where a solve starts: from the last solution, or afresh from the prior."""
+"""Where a solve starts: from the last solution, or along given points."""
 
 from __future__ import annotations
 
@@ -26,16 +26,20 @@ class Guesses:
 
     def shifted(self, last: Solution, node: Node, parameters: Array) -> Solution:
         """Return the last solution moved on by a stage, with a guess for the stage to `node`."""
-        problem, shift = self._problem, self._problem.shift
+        shift = self._problem.shift
         values = last.values.take(shift)
         values.put(self._predicted, self._predict(values, parameters, node.row))
-        if self._weights.huber:  # start an outlier in the linear part of its cost
+        self.start_outliers(values, parameters)
+        return Solution(values, last.multipliers.take(shift), last.side.take(shift))
+
+    def start_outliers(self, values: Array, parameters: Array) -> None:
+        """Start each outlier in the linear part of Huber's cost."""
+        if self._weights.huber:
+            problem = self._problem
             predicted = self._stage.outputs(problem.gather(values, parameters, slice(None)))
             misfit = parameters[problem.parameters["y"]] - predicted[:, self._stage.n_state :]
-            values[problem.variables["v"]] = np.nan_to_num(misfit, posinf=0, neginf=0)[
-                :, self._weights.noisy_rows
-            ]
-        return Solution(values, last.multipliers.take(shift), last.side.take(shift))
+            misfit = np.nan_to_num(misfit, posinf=0, neginf=0)
+            values[problem.variables["v"]] = misfit[:, self._weights.noisy_rows]
 
     def along(self, path: list[Array]) -> Solution:
         """Return a window from the points of its stages, and after them its last state."""
@@ -47,26 +51,17 @@ class Guesses:
         values[: problem.n_variables] /= problem.scaling
         return Solution(values, np.zeros(problem.size), np.zeros(problem.size))
 
-    def cold(
-        self, last: Solution, first: Array, rows: Array, parameters: Array, bounds: Array
-    ) -> Solution:
-        """Return the model's path from the state `first`, with nothing of `last` but its inputs."""
-        problem, variables, scaling = self._problem, self._problem.variables, self._problem.scaling
-        values = np.zeros(problem.size)
-        for kind in ("u", "z"):
-            values[variables[kind]] = last.values[variables[kind]]
-        given, u = rows[:, self._packer.at["guess"]], variables["u"]
-        values[u] = np.where(np.isnan(given), values[u], given / scaling[u])
-        state = first / scaling[variables["state"][0]]
-        values[variables["state"][0]] = state
-        for k in range(problem.stages):
-            values[variables["x"][k + 1]], values[variables["p"][k + 1]] = np.split(
-                state, [self._stage.n_x]
-            )
-            values = np.clip(values, bounds[0], bounds[1])
-            self.settle(values, parameters, slice(k, k + 1))
-            state = values[variables["state"][k + 1]]
-        return Solution(values, np.zeros(problem.size), np.zeros(problem.size))
+    def settle_point(self, point: Array) -> bool:
+        """Solve one stage afresh, in place, and tell whether it has a solution and a slope."""
+        stage, at = self._stage, self._stage.at
+        point[at["collocation"]] = np.resize(point[at["x"]], len(point[at["collocation"]]))
+        trial = point[None].copy()
+        if not (stage.settle(trial) and stage.plausible(trial[0], stage.outputs(trial)[0])):
+            return False
+        if not np.isfinite(stage.linearise(trial, by_state_only=True)[1][0, : stage.n_state]).all():
+            return False
+        point[:] = trial[0]
+        return True
 
     def settle(self, values: Array, parameters: Array, stages: slice) -> None:
         """Make `stages` follow the model from the first one's start, if it has a solution."""

@@ -18,6 +18,7 @@ from ...models.variables import Variables
 from ..host.structures import HostParts
 from ..records import Node, Observation
 from .covariances import check_independent
+from .stage import dependence
 from .weights import Weights
 
 _KEPT_PATTERNS = 256
@@ -51,6 +52,8 @@ class Packer:
     ----------
     unmeasured : ndarray of bool
         The inputs that move the state and that no channel depends on.
+    constant : ndarray of bool
+        The exact channels that depend on nothing that is estimated, and so can only disagree.
     """
 
     def __init__(
@@ -81,22 +84,26 @@ class Packer:
         self._on_u = needs[1]
         on_unknowns = np.hstack([needs[0], needs[2], needs[4], needs[5]]).any(axis=1)
         self._input_only = self._on_u.any(axis=1) & ~on_unknowns
+        estimated = np.array(parts.join_p(np.ones(parts.join_p.nnz_in(0)), 0), bool).ravel()
+        varies = np.hstack([*needs[:3], needs[4][:, estimated], needs[5]]).any(axis=1)
+        self.constant = ~varies
         moves = dependence(model.rhs, 1).any(axis=0) | dependence(model.alg, 1).any(axis=0)
         self.unmeasured = moves & ~self._on_u.any(axis=0)
         self._direct = _direct_measurements(model.meas, self._on_u)
 
     def node(self, node: Node) -> Node:
         """Return `node` with what is derived from its calls brought up to date."""
-        at, u, (first, *others) = self.at, node.u, node.calls
+        at, u, calls = self.at, node.u, node.used
+        first, *others = calls
         if others or first.R is not None or first.below is not None:
-            merged = _merge(pack(node.calls), node.R)
+            merged = merge_layers(pack(calls), node.R)
             values, pattern = merged.values, self._pattern(node, merged, ordinary=False)
         else:
             values, key = first.values, (first.rows, (u == u).tobytes(), node.length)
             if key not in self._patterns or self._patterns[key][0] is not node.R:
                 if len(self._patterns) >= _KEPT_PATTERNS:
                     self._patterns.clear()
-                merged = _merge(pack(node.calls), node.R)
+                merged = merge_layers(pack(calls), node.R)
                 self._patterns[key] = node.R, self._pattern(node, merged, ordinary=True)
             pattern = self._patterns[key][1]
         row, known = pattern.row.copy(), u
@@ -157,6 +164,7 @@ class Packer:
         # A row that only restates a known input would be a redundant constraint.
         unknown = np.isnan(node.u)
         redundant: Any = self._input_only & ~(self._on_u & unknown).any(axis=1)
+        redundant |= self.constant
         for side, free, limit in (("lower", ~number, -np.inf), ("upper", ~read, np.inf)):
             bounds = row[at[side]]
             bounds[places["y"]][free | redundant] = limit
@@ -181,7 +189,7 @@ class Packer:
         )
 
 
-def _merge(layers: Sequence[Readings], R: Array) -> Observation:
+def merge_layers(layers: Sequence[Readings], R: Array) -> Observation:
     """Return the one reading for each channel that says as much as all its replicates.
 
     An exact reading overrules noisy ones, and a number overrules a `Below`.
@@ -220,14 +228,6 @@ def _merge(layers: Sequence[Readings], R: Array) -> Observation:
     rows = np.flatnonzero(read | below)
     covariance = gaussian.symmetric(covariance[np.ix_(rows, rows)])
     return Observation(rows, values[rows], covariance, below[rows] if below.any() else None)
-
-
-def dependence(function: ca.Function, argument: int) -> Array:
-    """Return which results depend on which entries of an argument."""
-    found = np.zeros((function.nnz_out(0), function.nnz_in(argument)), bool)
-    if found.size:
-        found[function.jac_sparsity(0, argument).get_triplet()] = True
-    return found
 
 
 def _direct_measurements(meas: ca.Function, on_u: Array) -> tuple[Array, Array]:

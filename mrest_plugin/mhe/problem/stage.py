@@ -42,13 +42,18 @@ class StageModel:
         point -> (equations for the inner variables, state at the end).
     equation_scaling : ndarray
         What the host divides each of those equations by.
+    n_z_end : int
+        No Legendre point lies at the sample time, so a stage gets this many further algebraic
+        states for it, and as many equations. Under the host's arrival cost it gets none.
     """
 
-    def __init__(self, parts: HostParts, settings: Any) -> None:
+    def __init__(self, parts: HostParts, settings: Any, padded: bool) -> None:
         self._parts, index = parts, parts.index
         self.n_x, self.n_p = index["x"].shape[-1], index["p_est"].size
         self.n_state, self.n_y = self.n_x + self.n_p, parts.model.meas.nnz_out(0)
         self.n_z = index["z"].shape[-1]
+        legendre = parts.model.continuous and settings.collocation_type == "legendre"
+        self.n_z_end = self.n_z if legendre and not padded else 0
         sizes = {
             "x": self.n_x,
             "p": self.n_p,
@@ -56,7 +61,7 @@ class StageModel:
             "w": index["w"].shape[-1],
             "drift": self.n_p,
             "collocation": index["x"][0, :-1].size,
-            "z": index["z"][0].size,
+            "z": index["z"][0].size + self.n_z_end,
             "tvp": parts.model.rhs.nnz_in(3),
             "p_set": parts.join_p.nnz_in(1),
             "length": 1,
@@ -81,7 +86,7 @@ class StageModel:
         """Return the symbolic measurements of `state` at the end of the stage `point`."""
         u, tvp = point[self.at["u"], 0], point[self.at["tvp"], 0]
         p = self.parameters(point, state)
-        return self._parts.model.meas(state[: self.n_x, 0], u, self.z(point, -1), tvp, p, v)
+        return self._parts.model.meas(state[: self.n_x, 0], u, self.z_at_end(point), tvp, p, v)
 
     def parameters(self, point: Any, state: Any) -> Any:
         """Return all the model's parameters, the estimated ones being those of `state`."""
@@ -91,6 +96,10 @@ class StageModel:
         """Return the algebraic states at one of a stage's collocation points."""
         start = self.at["z"].start + self.n_z * (which % self._parts.index["z"].shape[1])
         return point[start : start + self.n_z, 0]
+
+    def z_at_end(self, point: Any) -> Any:
+        """Return the algebraic states that the stage's readings see."""
+        return point[self.at["z"].stop - self.n_z : self.at["z"].stop, 0]
 
     def outputs(self, points: Array) -> Array:
         """Return the outputs at points whose inner variables are already solved."""
@@ -127,6 +136,20 @@ class StageModel:
         both = np.concatenate([values[:, :, None], jacobian[:, :, :-inner]], axis=2)
         both = both[:, inner:] - by_inner[:, inner:] @ _solve(by_inner[:, :inner], both[:, :inner])
         return both[:, :, 0], both[:, :, 1:]
+
+    def through_inner(self, point: Array, gradient: Array) -> Array:
+        """Turn a gradient by the point into one by what drives the step, which the rest follows."""
+        direct, by_inner, count = (
+            gradient[self.at["driving"]],
+            gradient[self.at["inner"]],
+            self._n_inner,
+        )
+        if not by_inner.any():
+            return direct
+        total = count + self.n_state + self.n_y
+        results = self._function(("driving", "inner"), total)(point[None], _NOTHING)
+        equations = results[0, total:].reshape(total, -1)[:count]
+        return direct - _solve(equations[:, -count:].T, by_inner) @ equations[:, :-count]
 
     def _function(self, kinds: tuple[str, ...], rows: int | None) -> PointFunction:
         """Return point -> the first `rows` values, then their Jacobian by `kinds`, row by row."""
@@ -172,10 +195,21 @@ class StageModel:
                 scaling.append(unscaled)
             rows.append(states[:, first + len(ends)] - element @ ca.DM(ends))
             scaling.append(like_x)
+        if self.n_z_end:
+            rows.append(model.alg(states[:, -1], u, self.z_at_end(point), tvp, p, w))
+            scaling.append(unscaled)
         return rows, scaling, states[:, -1]
 
 
 _NOTHING = np.zeros(0)
+
+
+def dependence(function: ca.Function, argument: int) -> Array:
+    """Return which results depend on which entries of an argument."""
+    found = np.zeros((function.nnz_out(0), function.nnz_in(argument)), bool)
+    if found.size:
+        found[function.jac_sparsity(0, argument).get_triplet()] = True
+    return found
 
 
 def _collocation(degree: int, scheme: str) -> tuple[Array, Array]:

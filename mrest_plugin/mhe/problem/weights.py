@@ -1,9 +1,14 @@
 """The weights of a stage's cost, and the covariances that they stand for.
 
-A stage costs ``cost(noise, T v)``. The matrix T is a parameter, so that replicates, a reading's own
-variance and the fixed structure change a weight without changing the problem. After
-`set_covariances` T whitens v. With one of the host's objectives it is the identity for ordinary
-readings, and the covariances are read off the curvature of the user's cost.
+A stage's cost is a function of the noise and of T v. The matrix T is a parameter, so that
+replicates, a reading's own variance and the fixed structure change a weight without changing the
+problem. After `set_covariances` T whitens v. With one of the host's objectives it is the identity
+for ordinary readings, and the covariances are read off the curvature of the user's cost.
+
+Huber's cost is the least of |T (v - o)|^2 + 2 k sum |o_i| / s_i over an outlier o_i in each
+channel, where s_i is the deviation of that channel's noise given the others'. Independent channels
+have it in closed form. For correlated ones o is a variable, split into two that are not negative.
+So no channel comes first, and one channel's outlier is not blamed on another.
 """
 
 from __future__ import annotations
@@ -38,11 +43,14 @@ class Weights:
         The entries of the noise (w, then drift) that are always zero.
     dependent : ndarray
         Combinations of the noise that are always zero, as a singular dense Q demands.
+    n_outliers : int
+        How many variables a stage needs for Huber's cost.
     """
 
     silent: Array
     dependent: Array
     huber: float | None = None
+    n_outliers = 0
 
     def __init__(self, parts: HostParts, correlated: bool) -> None:
         meas = parts.model.meas
@@ -51,7 +59,7 @@ class Weights:
         self.correlated, count = correlated, len(self.noisy_rows)
         self.pattern = np.tril_indices(count) if correlated else np.diag_indices(count)
 
-    def cost(self, noise: Any, weighted_v: Any, tvp: Any, p: Any) -> Any:
+    def cost(self, noise: Any, T: Any, v: Any, outliers: Any, tvp: Any, p: Any) -> Any:
         """Return the symbolic cost of a stage."""
         raise NotImplementedError
 
@@ -75,7 +83,9 @@ class Weights:
     def _whitening(self, R: Array) -> Array:
         R = R[self.noisy_rows[:, None], self.noisy_rows]
         R = R + np.diag(R.diagonal() == 0)  # such a v is held at zero, so any weight will do
-        return whitening(R) if self.correlated else np.diag(R.diagonal() ** -0.5)
+        if not self.correlated:
+            return np.diag(R.diagonal() ** -0.5)
+        return solve_triangular(np.linalg.cholesky(R), np.eye(len(R)), lower=True)
 
 
 class CovarianceWeights(Weights):
@@ -85,6 +95,7 @@ class CovarianceWeights(Weights):
         P0, Q, R = covariances
         super().__init__(parts, correlated=bool(np.triu(R, 1).any()))
         self._P0, self._noise, self.huber = P0, (Q, self._by_v @ R @ self._by_v.T), huber
+        self.n_outliers = 2 * len(self.noisy_rows) if huber and self.correlated else 0
         self.silent = Q.diagonal() == 0
         scale = np.eye(len(Q))[~self.silent] / np.sqrt(Q.diagonal()[~self.silent])[:, None]
         values, vectors = np.linalg.eigh(scale @ Q @ scale.T)
@@ -92,8 +103,13 @@ class CovarianceWeights(Weights):
         self.dependent = vectors[:, ~kept].T @ scale
         self._root = (vectors[:, kept] / np.sqrt(values[kept])).T @ scale
 
-    def cost(self, noise: Any, weighted_v: Any, tvp: Any, p: Any) -> Any:
+    def cost(self, noise: Any, T: Any, v: Any, outliers: Any, tvp: Any, p: Any) -> Any:
         process = ca.sumsqr(ca.sparsify(ca.DM(self._root)) @ noise) if self._root.size else 0
+        if self.huber and self.n_outliers:
+            up, down = ca.vertsplit(outliers, v.numel())
+            ordinary = v - (up - down) / ca.sqrt(ca.sum1(T**2)).T
+            return process + ca.sumsqr(T @ ordinary) + 2 * self.huber * ca.sum1(outliers)
+        weighted_v = T @ v
         if self.huber is None:
             return process + ca.sumsqr(weighted_v)
         size = ca.fabs(weighted_v)
@@ -134,9 +150,9 @@ class HostWeights(Weights):
         self.silent = np.arange(self._n_w + n_p) >= self._n_w
         self.dependent = np.zeros((0, len(self.silent)))
 
-    def cost(self, noise: Any, weighted_v: Any, tvp: Any, p: Any) -> Any:
+    def cost(self, noise: Any, T: Any, v: Any, outliers: Any, tvp: Any, p: Any) -> Any:
         stage_cost: Any = self._parts.stage_cost
-        return stage_cost(noise[: self._n_w, 0], weighted_v, tvp, p)
+        return stage_cost(noise[: self._n_w, 0], T @ v, tvp, p)
 
     def noise(self, tvp: Array, p_est: Array, p_set: Array) -> tuple[Array, Array]:
         if self._noise is None or self._varies:
@@ -154,11 +170,6 @@ class HostWeights(Weights):
 
     def _relative(self, whitening: Array, nominal: Array) -> Array:
         return solve_triangular(self._whitening(nominal), whitening, lower=True)
-
-
-def whitening(R: Array) -> Array:
-    """Return the lower triangular T with T R T' = I."""
-    return solve_triangular(np.linalg.cholesky(R), np.eye(len(R)), lower=True)
 
 
 def _covariance(hessian: Array) -> Array:

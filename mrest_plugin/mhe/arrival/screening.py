@@ -1,0 +1,96 @@
+"""Judging readings against their prediction: for the gate, and to find one that spoils a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...core.checks import Array
+from ...core.readings import assign_layers, merge
+from ..problem.packing import merge_layers
+from ..problem.window import Window
+from ..records import Belief, Node, Observation, Place, Transition, without
+from .conditioning import condition, condition_along, predict, unknown_inputs
+
+
+def is_gated(node: Node) -> bool:
+    """Tell whether any of the instant's readings has a gate."""
+    return any(call.gate is not None for call in node.calls)
+
+
+class Screen:
+    """A Kalman filter that leaves out what is too far from its prediction."""
+
+    def __init__(self, window: Window) -> None:
+        self._window, self._size = window, window.stage.n_state
+
+    def gate(self, node: Node, transition: Transition, before: Belief) -> Node:
+        """Return `node` with the gate's decisions, given the belief at the instant before."""
+        if not (node.gated or is_gated(node)):
+            return node
+        gated = self.judge(node, transition, before)[0]
+        return node if gated == node.gated else self._window.packer.node(node._replace(gated=gated))
+
+    def gate_window(
+        self, nodes: Sequence[Node], transitions: Sequence[Transition], prior: Belief, limits: Array
+    ) -> list[Node]:
+        """Return the window's nodes with the gate's decisions. `limits` bound the state."""
+        decided = []
+        for node, transition in zip(nodes, transitions, strict=True):
+            decided.append(self.gate(node, transition, prior))
+            prior = self.update(decided[-1], transition, prior, limits)
+        return decided
+
+    def update(self, node: Node, transition: Transition, before: Belief, limits: Array) -> Belief:
+        """Return the belief after a stage, with its mean within `limits`."""
+        size, huber = self._size, self._window.weights.huber
+        x, P, *_ = condition_along(transition, before.x, before.P, node.observation, huber)
+        return Belief(np.clip(x[:size], *limits), P[:size, :size])
+
+    def judge(
+        self, node: Node, transition: Transition, before: Belief, wild: float = np.inf
+    ) -> tuple[tuple[Place, ...], dict[Place, float]]:
+        """Return the readings that their gate refuses, and how surprising each other one is.
+
+        A surprise counts standard deviations. As in the filters, a replicate is judged after those
+        of earlier layers have been absorbed, unless they are refused or more than `wild`.
+        """
+        mean, covariance = predict(transition, before.x, before.P)
+        free, calls = unknown_inputs(transition), without(node.calls, node.faulty)
+        gated, surprises = [], {}
+        for members in assign_layers(calls):
+            layer = merge([calls[i] for i in members])
+            call_of = {row: i for i in members for row in calls[i].rows}
+            gate = np.full(len(layer.rows), np.inf) if layer.gate is None else layer.gate
+            limit = np.minimum(gate, wild)
+            observation = merge_layers([layer], node.R)
+            surprise = self._surprise(observation, mean, covariance, free, limit)
+            for row, its_surprise, its_gate in zip(
+                layer.rows, surprise.tolist(), gate, strict=True
+            ):
+                if its_surprise > its_gate:
+                    gated.append((call_of[row], row))
+                else:
+                    surprises[call_of[row], row] = its_surprise
+            accepted = observation.select(surprise <= limit)
+            result = condition(mean, covariance, free, accepted, self._size, None)
+            mean, covariance, free = result.mean, result.covariance, free[:, :0]
+        return tuple(sorted(gated)), surprises
+
+    def _surprise(
+        self, observation: Observation, mean: Array, covariance: Array, free: Array, limit: Array
+    ) -> Array:
+        rows, values, R, below = observation
+        places = self._size + rows
+        y = values - mean[places]
+        variances = covariance.diagonal()[places] + R.diagonal() + (free[places] ** 2).sum(axis=1)
+        if free.size:  # some readings fix the unknown inputs, and the others are judged given them
+            sound = np.flatnonzero(np.abs(y) <= limit * np.sqrt(np.abs(variances)))
+            result = condition(mean, covariance, free, observation.select(sound), self._size, None)
+            y[sound[result.left]], variances[sound[result.left]] = result.y, result.S.diagonal()
+        if below is not None:  # a limit above the prediction is no surprise, however far above
+            y[below & (y > 0)] = 0.0
+        # Where nothing is uncertain, rounding is no surprise either.
+        rounding = 1e-8 * np.abs(mean[places]) + 1e-100
+        return np.abs(y) / np.maximum(np.sqrt(np.abs(variances)), rounding)

@@ -1,0 +1,64 @@
+"""The solves of one step: their common budget, and their statistics together."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any
+
+from ..core.checks import Array
+from ..solver.budget import Budget
+from ..solver.chain import Chain
+from ..solver.programme import Solution
+from ..solver.solvers import Solvers
+
+
+class Effort:
+    """Every solve of a step goes through one of these. For `patient`, see `Budget`.
+
+    Attributes
+    ----------
+    revised : int
+        How many stages behind the window the step has revised.
+    """
+
+    def __init__(self, choice: str, seconds: float | None, patient: bool) -> None:
+        self.choice, self.timed, self._seconds = choice, seconds is not None, seconds
+        self._budget, self._began = Budget(seconds, patient=patient), perf_counter()
+        self._solves: list[dict[str, Any]] = []
+        self.revised = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self._budget.expired
+
+    @property
+    def out_of_time(self) -> bool:
+        return self._seconds is not None and perf_counter() - self._began > self._seconds
+
+    def renew(self) -> None:
+        """Allow the work of another step, for one that is taken again."""
+        self._budget = Budget(self._seconds, patient=self._budget.patient)
+
+    def solve(
+        self,
+        solvers: Solvers | Chain,
+        start: Solution,
+        parameters: Array,
+        bounds: Array,
+        once: Array,
+    ) -> tuple[Solution, dict[str, Any]]:
+        solution, stats = solvers.solve(self.choice, start, parameters, bounds, once, self._budget)
+        self._solves.append(stats)
+        return solution, stats
+
+    def total(self, outcome: dict[str, Any]) -> dict[str, Any]:
+        """Return the statistics of the solve that decided the step, with the work of all."""
+        stats = outcome | {"solves": len(self._solves), "revised_stages": self.revised}
+        if len(self._solves) > 1:
+            for name in ("iter_count", "t_wall_total"):
+                stats[name] = sum(each.get(name, 0) for each in self._solves)
+            slow = [each for each in self._solves if each["solver"] != "fast"]
+            if slow:
+                stats["solver"] = slow[0]["solver"]
+                stats["fast_path_declined"] = slow[0].get("fast_path_declined")
+        return stats

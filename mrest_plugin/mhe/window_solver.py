@@ -1,0 +1,133 @@
+"""One window: from its nodes to its problem, and to the best solution of that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..core.checks import Array
+from ..solver.programme import Solution
+from .arrival.choosing import choose, holding_for
+from .arrival.history import History
+from .arrival.screening import is_gated
+from .arrival.selector import hold
+from .effort import Effort
+from .machinery import Machinery
+from .records import Attempt, Belief, Estimate, Holding, Inputs, Node, Summary
+
+
+class WindowSolver:
+    """Solves the windows of one step: its own, and any that are taken again.
+
+    Parameters
+    ----------
+    covariance : callable
+        Returns the covariance of the last step's estimate.
+    """
+
+    def __init__(
+        self,
+        machinery: Machinery,
+        history: History,
+        inputs: Inputs,
+        effort: Effort,
+        covariance: Callable[[], Array],
+    ) -> None:
+        self._machinery, self._window, self._history = machinery, machinery.window, history
+        self._inputs, self._effort, self._covariance = inputs, effort, covariance
+
+    def solve(
+        self, nodes: list[Node], last: Estimate, start: Solution | None, choosing: bool
+    ) -> Attempt:
+        """Return the estimate for the window that ends `nodes`, even if its solve fails.
+
+        `last` is the estimate before, and the default start. Its choice of what to hold stays,
+        unless the window is `choosing`.
+        """
+        attempt = self.attempt(nodes, last, start, choosing)
+        held = last._replace(holding=attempt.estimate.holding)
+
+        def again(nodes: list[Node], start: Solution) -> Attempt:
+            return self.attempt(nodes, held, start, choosing=False)
+
+        return self._machinery.rescue.review(attempt, last, self._effort, again)
+
+    def attempt(
+        self, nodes: list[Node], last: Estimate, start: Solution | None, choosing: bool
+    ) -> Attempt:
+        """As `solve`, with one try. If that fails, the estimate holds the start."""
+        window, history, inputs = self._window, self._history, self._inputs
+        summary = history.behind(nodes, len(nodes))
+        filled = history.fill(nodes[-window.problem.stages :], inputs.y)
+        rows, fade, parameters, bounds = self._numbers(filled)
+        start = start or self._machinery.guesses.shifted(last.solution, nodes[-1], parameters)
+        first = window.problem.variables["x"][0, -1]
+        x_first = start.values.take(first) * window.problem.scaling.take(first)
+        values = np.concatenate([x_first, inputs.state[len(first) :]])
+        prior = Belief(values, history.initial.P) if window.padded else summary.belief
+
+        if any(map(is_gated, filled)):
+            filled = self._gated(filled, start, parameters, bounds, prior)
+            real = [node for node in filled if node.step >= window.padded]
+            nodes = nodes[: -len(real)] + real
+            rows, fade, parameters, bounds = self._numbers(filled)
+
+        holding = last.holding
+        if choosing and (history.selector or inputs.held or holding.parameters):
+            points = window.problem.gather(start.values, parameters, slice(None))
+            holding = self._choose(nodes, summary, points, last, values)
+        if holding.states or holding.parameters:
+            window.set_prior(parameters, *hold(prior, holding, values, history.with_start(summary)))
+            window.pin(bounds, parameters, holding)
+        else:
+            window.set_prior(parameters, prior.x, prior.P)
+
+        solve = partial(
+            self._effort.solve,
+            self._machinery.solvers,
+            parameters=parameters,
+            bounds=bounds,
+            once=window.stated_once(bounds, parameters),
+        )
+        solution, stats = solve(start)
+        if not stats["success"]:
+            solution = start
+        elif not (window.padded and stats["solver"] != "fast"):  # that is the host's own answer
+            places = self._machinery.table.places
+            solution, stats = self._machinery.optima.best(
+                solution, stats, places, bounds, filled, rows, prior, solve
+            )
+        if stats["success"] and holding.parameters:  # not only to the solver's tolerance
+            places = window.problem.variables["state"][:, list(holding.parameters)]
+            held = values[list(holding.parameters)]
+            solution.values[places] = held / window.problem.scaling[places]
+        estimate = Estimate(tuple(filled), prior, holding, fade, parameters, solution)
+        return Attempt(nodes, estimate, stats, bounds)
+
+    def _numbers(self, filled: list[Node]) -> tuple[Array, Array | None, Array, Array]:
+        """Return the window's packed nodes, its fade, its parameters and its bounds."""
+        window, inputs = self._window, self._inputs
+        rows = np.array([node.row for node in filled])
+        fade, tvp = window.fade(rows), inputs.tvp if window.padded else None
+        parameters, bounds = window.fill(rows, inputs.bounds, tvp, fade)
+        window.waive(bounds, filled)
+        return rows, fade, parameters, bounds
+
+    def _gated(
+        self, filled: list[Node], start: Solution, parameters: Array, bounds: Array, prior: Belief
+    ) -> list[Node]:
+        window, table = self._window, self._machinery.table
+        points = window.problem.gather(start.values, parameters, slice(None))
+        self._machinery.guesses.settle_point(points[-1])
+        limits = table.physical(bounds[:, table.places[-1]], "end")
+        transitions = window.transitions(points, filled, ())
+        return self._machinery.screen.gate_window(filled, transitions, prior, limits)
+
+    def _choose(
+        self, nodes: list[Node], summary: Summary, points: Array, last: Estimate, values: Array
+    ) -> Holding:
+        preferred = last.holding.selected if last.window else ()
+        chosen = choose(self._history, summary, nodes, points, self._inputs.held, preferred)
+        return holding_for(self._history, summary, chosen, last.holding, values, self._covariance)
