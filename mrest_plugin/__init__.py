@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .core import pickles as _pickles
+
 if TYPE_CHECKING:
     from .analysis.faults import FaultDetector
     from .analysis.monte_carlo import monte_carlo
@@ -20,9 +22,9 @@ if TYPE_CHECKING:
     from .filters.ensemble import MultirateEnsembleKalmanFilter
     from .filters.extended import MultirateExtendedKalmanFilter
     from .filters.kalman import MultirateKalmanFilter
-    from .filters.lifted import LiftedKalmanFilter
+    from .filters.lifted.filter import LiftedKalmanFilter
     from .filters.mixin import MultirateMixin
-    from .filters.receding import RecedingHorizonKalmanFilter
+    from .filters.receding.filter import RecedingHorizonKalmanFilter
     from .filters.unscented import MultirateUnscentedKalmanFilter
     from .logs.reader import read_log
     from .mhe.estimator import MultirateMHE
@@ -59,9 +61,9 @@ _EXPORTS = {
     "filters.ensemble": ["MultirateEnsembleKalmanFilter"],
     "filters.extended": ["MultirateExtendedKalmanFilter"],
     "filters.kalman": ["MultirateKalmanFilter"],
-    "filters.lifted": ["LiftedKalmanFilter"],
+    "filters.lifted.filter": ["LiftedKalmanFilter"],
     "filters.mixin": ["MultirateMixin"],
-    "filters.receding": ["RecedingHorizonKalmanFilter"],
+    "filters.receding.filter": ["RecedingHorizonKalmanFilter"],
     "filters.unscented": ["MultirateUnscentedKalmanFilter"],
     "logs.reader": ["read_log"],
     "running.replay": ["replay"],
@@ -116,6 +118,10 @@ __all__ = [
     "sensitivity_matrix",
     "tune_noise",
 ]
+
+# Pickles depend on these two, and on no other path in the package.
+_unpickle = _pickles._unpickle
+_pickles.keep_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

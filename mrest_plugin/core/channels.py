@@ -6,12 +6,12 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from .checks import Array, as_number
+from .checks import Array, as_number, is_real
 from .errors import InputError
 from .gaussian import identity
 from .quick_checks import covariance
@@ -87,6 +87,12 @@ class Channels:
             return readings
         return readings._replace(R=self._own_covariance(R, readings.rows, in_order))
 
+    def numbers(self, z: Any) -> Array:
+        """Return `z` as a complete vector, with NaN where it is censored or was not sampled."""
+        readings, full = self.parse(z), np.full(self.size, np.nan)
+        full[list(readings.rows)] = np.where(readings.censored(), np.nan, readings.values)
+        return full
+
     def retract(
         self, calls: Sequence[Readings], channel: Any, value: Any, time: float
     ) -> list[Readings]:
@@ -145,7 +151,7 @@ class Channels:
         entries: dict[int, Any] = {}
         if hasattr(z, "iloc") and z.ndim == 2 and 1 in z.shape:  # keep a DataFrame's labels
             z = z.iloc[0] if z.shape[0] == 1 else z.iloc[:, 0]
-        if type(z) is dict or isinstance(z, Mapping) or (self.named and _is_labelled_series(z)):
+        if type(z) is dict or isinstance(z, Mapping) or self._is_by_name(z):
             for channel, value in z.items():
                 rows = self.rows(channel)
                 if not entries.keys().isdisjoint(rows):
@@ -170,7 +176,9 @@ class Channels:
                 if isinstance(entry, Below):
                     below.append(len(sampled))
                     entry = entry.limit
-                elif not isinstance(entry, Real | Decimal | np.bool_) or math.isinf(entry):
+                elif not (is_real(entry) or isinstance(entry, Decimal | np.bool_)) or math.isinf(
+                    entry
+                ):
                     raise InputError(
                         f"{name} must hold finite numbers, Below, or NaN for not sampled; "
                         f"got {entry!r} for channel {self.names[row]!r}"
@@ -181,9 +189,15 @@ class Channels:
         in_order = list(entries) == sorted(entries)
         return Readings(tuple(sampled), np.array(values, float), censored), in_order
 
+    def _is_by_name(self, value: Any) -> bool:
+        """A Series goes by its labels, unless the channels have no names and it has its own."""
+        return _is_labelled_series(value) and (
+            self.named or all(label in self._rows for label in value.index)
+        )
+
     def _own_covariance(self, R: Any, rows: tuple[int, ...], in_order: bool) -> Array:
         count = len(rows)
-        if isinstance(R, Mapping) or (self.named and _is_labelled_series(R)):
+        if isinstance(R, Mapping) or self._is_by_name(R):
             full = np.zeros((self.size, self.size))
             shared = np.ones(self.size, bool)
             for channel, value in R.items():

@@ -16,6 +16,12 @@ Array: TypeAlias = NDArray[Any]
 
 # Relative to the correlation matrix, so that the units of the variables do not matter.
 _COVARIANCE_TOLERANCE = 1e-8
+_NO_NUMBERS = (str, bytes, np.timedelta64, np.datetime64)  # though NumPy turns them into floats
+
+
+def is_real(value: Any) -> bool:
+    """Return whether a value is a real number. NumPy's time differences only pose as one."""
+    return isinstance(value, Real) and not isinstance(value, np.timedelta64)
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -23,7 +29,7 @@ def as_array(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or (
-            array.dtype.kind == "O" and any(isinstance(v, str | bytes) for v in array.flat)
+            array.dtype.kind == "O" and any(isinstance(v, _NO_NUMBERS) for v in array.flat)
         ):
             raise TypeError
         array = array.astype(float)
@@ -36,7 +42,7 @@ def as_array(name: str, value: Any) -> Array:
 
 def as_number(name: str, value: Any, *, minimum: float = -math.inf, above: bool = False) -> float:
     """Return one finite float that is at least `minimum`, or greater if `above`."""
-    if isinstance(value, Real) and math.isfinite(value):
+    if (type(value) is float or is_real(value)) and math.isfinite(value):
         number = float(value)
     else:
         array = as_array(name, value)
@@ -51,7 +57,8 @@ def as_number(name: str, value: Any, *, minimum: float = -math.inf, above: bool 
 
 def as_count(name: str, value: Any, *, minimum: int = 0) -> int:
     """Return a whole number that is at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64)
+    if not is_whole or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
     return int(value)
 
@@ -97,6 +104,15 @@ def as_covariance(name: str, value: Any, size: int) -> Array:
     return matrix
 
 
+def _tolerance(matrix: Array) -> float:
+    """A matrix that has been through single precision has that precision's rounding errors."""
+    with np.errstate(over="ignore"):
+        was_single = (matrix.astype(np.float32) == matrix).all()
+    return (
+        2 * len(matrix) * float(np.finfo(np.float32).eps) if was_single else _COVARIANCE_TOLERANCE
+    )
+
+
 def _check_semidefinite(name: str, matrix: Array) -> None:
     variances = matrix.diagonal()
     # A computed covariance can hold rounding errors where its variances should be zero.
@@ -104,13 +120,14 @@ def _check_semidefinite(name: str, matrix: Array) -> None:
     scale = np.sqrt(np.where(variances > 1e-16 * floor, variances, floor or 1.0))
     correlation = matrix / np.outer(scale, scale)
     asymmetry = np.abs(correlation - correlation.T)
-    if asymmetry.max() > _COVARIANCE_TOLERANCE:
+    tolerance = _tolerance(matrix)
+    if asymmetry.max() > tolerance:
         i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise InputError(
             f"{name} must be symmetric, got {name}[{i}, {j}] = {matrix[i, j]:g} "
             f"and {name}[{j}, {i}] = {matrix[j, i]:g}"
         )
-    if np.linalg.eigvalsh(correlation)[0] < -_COVARIANCE_TOLERANCE:
+    if np.linalg.eigvalsh(correlation)[0] < -tolerance:
         raise InputError(
             f"{name} must be positive semidefinite, got an indefinite matrix with the eigenvalue "
             f"{np.linalg.eigvalsh(matrix)[0]:g}"

@@ -11,8 +11,10 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import erfcx
 
 from . import lapack
@@ -56,10 +58,30 @@ def solve(S: Array, B: Array) -> Array:
 def inverse(S: Array) -> Array:
     """Return the inverse of a covariance, or a generalised inverse if it is singular."""
     SI = solve(S, identity(len(S)))
-    # A singular S can pass for regular. That hardly harms a gain, but it swamps the inverse.
-    if abs(SI.diagonal().dot(S.diagonal())) * _SINGULAR * len(S) > 1:
-        return _solve_singular(S, identity(len(S)))
-    return SI
+    return _solve_singular(S, identity(len(S))) if _is_swamped(SI, S) else SI
+
+
+def log_density(y: Array, S: Array) -> float | None:
+    """Return the log of the density of y ~ N(0, S), whatever the units of its entries.
+
+    For a singular S it is the density within the range of S, or None if `y` lies outside that.
+    """
+    factor = cholesky(S)
+    if factor is not None and not _is_swamped(solve(S, identity(len(S))), S):
+        white = solve_triangular(factor, y, trans="T", check_finite=False)
+        half_log_det = np.log(factor.diagonal()).sum()
+    else:
+        scale, values, vectors = _scaled_eigen(S)
+        kept = values > _SINGULAR * len(S)
+        if not scale.all() or values[0] < -1e-8:
+            return None
+        along = vectors.T.dot(y / scale)
+        if np.abs(along[~kept]).max(initial=0.0) > 1e-6 * max(1.0, np.abs(along).max()):
+            return None
+        white = along[kept] / np.sqrt(values[kept])
+        root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+        half_log_det = np.log(np.abs(np.linalg.qr(root, mode="r").diagonal())).sum()
+    return -0.5 * white.dot(white) - half_log_det - 0.5 * len(white) * math.log(math.tau)
 
 
 def gain(cross: Array, S: Array) -> Array:
@@ -89,7 +111,8 @@ class RepeatedUpdate:
     """The covariance half of `update` in fewer operations, for `size` readings of `n` states.
 
     With W = diag(P, R) and J = [H, -I], S is J W J'. Joseph's form is G W G' for G = [I, 0] - K J.
-    H and R are written into those only if they are other objects than last time.
+    H and R are written into those only if they are other objects than last time. If P is the same
+    object too, so are the results.
     """
 
     def __init__(self, size: int, n: int) -> None:
@@ -104,10 +127,15 @@ class RepeatedUpdate:
         self._parts = slice(n), slice(n + size), slice(n + size, None)
         self._last_H: Array | None = None
         self._last_R: Array | None = None
+        self._last_P: Array | None = None
+        self._last_results: Any = None
         self._safe = 0.0  # under these variances, R keeps S regular in spite of rounding
 
     def covariances(self, P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
         """Return S, K, the inverse of S, and the new P."""
+        if P is self._last_P and H is self._last_H and R is self._last_R:
+            return self._last_results
+        self._last_P = None
         if H is not self._last_H:
             self._H[...], self._last_H = H, H
         if R is not self._last_R:
@@ -125,7 +153,8 @@ class RepeatedUpdate:
         else:
             K, SI = gain(product[state], S), inverse(S)
         G = self._first - K.dot(self._J)
-        return S, K, SI, G.dot(self._W).dot(G.T)
+        self._last_results, self._last_P = (S, K, SI, G.dot(self._W).dot(G.T)), P
+        return self._last_results
 
 
 def steadied(P: Array, before: Array) -> Array:
@@ -259,6 +288,11 @@ def _is_regular(factor: Array, failed: int, S: Array) -> bool:
     """Rounding can let the factorisation of a singular matrix pass, with a pivot of noise."""
     pivots = zip(factor.diagonal().tolist(), S.diagonal().tolist(), strict=True)
     return not failed and all(pivot * pivot >= _SINGULAR * variance for pivot, variance in pivots)
+
+
+def _is_swamped(SI: Array, S: Array) -> bool:
+    """A singular S can pass for regular. That hardly harms a gain, but it swamps the inverse."""
+    return abs(SI.diagonal().dot(S.diagonal())) * _SINGULAR * len(S) > 1
 
 
 def _solve_singular(S: Array, B: Array) -> Array:

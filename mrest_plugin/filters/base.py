@@ -2,157 +2,122 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from itertools import accumulate
-from typing import Any
+import copy
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.channels import Channels
+from ..core import pickles
+from ..core.checkpoint import FilePath
 from ..core.checks import Array, as_number
-from ..core.errors import InputError
-from ..core.gaussian import identity
-from ..core.quick_checks import covariance
-from ..core.readings import Readings
+from ..core.readings import Innovation
 from ..core.timeline import as_max_delay
-from .functions import check_function
-from .hindsight import Hindsight
-from .persistence import Persistence
-from .records import Call, Continuous, Instant
-from .reports import shape_placeholders
-from .snapshots import frozen, usable
+from .engine import hindsight, persistence, retraction
+from .engine.engine import Engine
+from .engine.equations import Equations
+from .engine.reports import innovation_of, shape_placeholders
+
+_PARTS: WeakKeyDictionary[type, tuple[type[Equations], type[Engine]]] = WeakKeyDictionary()
 
 
-class _State:
+class _Usual(float):
+    """A default that gives way to a subclass's attribute of the same name."""
+
+
+USUAL_DT = _Usual(1.0)
+
+
+class _Estimate:
     """The attribute `x`, whose layout the others follow. With no __get__, reading costs nothing."""
 
     def __set__(self, kf: Any, x: Any) -> None:
-        attributes = kf.__dict__
-        attributes["x"] = x
-        if kf._timeline is None and "_channels" in attributes and not kf._nested and np.iterable(x):
-            shape_placeholders(kf, kf._channels.size)
+        kf.__dict__["x"], state = x, kf._multirate.state
+        if state.configured and state.timeline is state.nested is None and np.iterable(x):
+            shape_placeholders(kf, state.channels.size)
 
 
-class MultirateFilter(Hindsight, Persistence):
-    """The settings, the clock and retraction, on top of the other parts of every filter."""
+class MultirateFilter:
+    """The first base of every filter, ahead of filterpy's class.
 
-    x: Any = _State()
+    A filter names its mathematics in its class statement, as ``equations=LinearEquations``. It has
+    one private name, so a subclass is free to use any other.
+    """
+
+    # Outside __dict__, because filterpy's Saver copies all of that at every step.
+    __slots__ = ("_multirate",)
+    _multirate: Engine
+
+    x: Any = _Estimate()
+    gate: Any = None
+    project: Any = None
     Qc: Any = None
     state_names: tuple[str, ...] | None = None
-    variance_scales: Mapping[str, float] | None = None  # on a log's own variances, in `replay`
-    model_functions: Any = None  # of the do-mpc model that `from_model` was given
+    model_functions: Any = None  # those of a do-mpc model, after `from_model`
+    variance_scales: dict[str, float] | None = None  # fitted factors for a log's own variances
 
-    def _configure(
-        self,
-        *,
-        dt: float | None = None,
-        t0: float = 0.0,
-        channels: Sequence[str] | None = None,
-        max_delay: float | None = None,
-        gate: float | Mapping[str, float] | None = None,
-        project: Callable[[Array], Any] | None = None,
+    def __init_subclass__(
+        cls, equations: type[Equations] | None = None, engine: type[Engine] = Engine, **kwargs: Any
     ) -> None:
-        """Take the keywords that all filters share, once filterpy's constructor has run."""
-        dt = getattr(self, "dt", 1.0) if dt is None else dt
-        self.dt = self._first_dt = as_number("dt", dt, minimum=0.0, above=True)
-        self._t0 = as_number("t0", t0)
-        self._name_channels(self.dim_z if channels is None else channels)
-        self._max_delay = None if max_delay is None else as_max_delay(max_delay)
-        self._channels.thresholds("gate", gate)
-        if gate is not None:
-            self.gate = gate
-        self._set_functions(project=project)
-        shape_placeholders(self, self.dim_z)
+        super().__init_subclass__(**kwargs)
+        if equations is not None:
+            _PARTS[cls] = equations, engine
 
-    def _name_channels(self, names: Sequence[str] | int) -> None:
-        channels = Channels(names)
-        if channels.size != self.dim_z:
-            raise InputError(f"channels must have dim_z={self.dim_z} names, got {names!r}")
-        self._channels = channels
-
-    def _set_functions(self, **functions: Any) -> None:
-        """Keep those that are given. The others stay None, or a subclass's method of that name."""
-        for name, function in functions.items():
-            check_function(name, function)
-            if function is not None:
-                setattr(self, name, function)
-
-    def _discrete_attributes(self, model: Continuous, dt: float) -> dict[str, Any]:
-        """Return the attributes that describe a step of a continuous model."""
-        return {"Q": model.Qc * dt}
-
-    def _adopt_continuous(self, model: Continuous) -> None:
-        attributes = self._discrete_attributes(model, self._length(None))
-        continuous = replace(model, attributes=attributes)
-        self.__dict__.update(frozen(attributes), Qc=model.Qc.copy(), _continuous=continuous)
-
-    def _continuous_model(self) -> Continuous | None:
-        """Return the continuous model, with the `Qc` that the filter now has."""
-        model = self._continuous
-        if model is None:
-            return None
-        for name, value in model.attributes.items():
-            if not _unchanged(getattr(self, name), value):
-                raise InputError(
-                    f"{name} was changed after set_continuous, which derives it; "
-                    "call set_continuous again with the new model"
-                )
-        if not _unchanged(self.Qc, model.Qc):
-            self._adopt_continuous(replace(model, Qc=covariance("Qc", self.Qc, self.dim_x)))
-        return self._continuous
-
-    def _size_of(self, z: Any, R: Any, follows: bool) -> int:
-        """Return the size of the sensor: filterpy takes any, as long as hx and R agree with `z`."""
-        if type(z) is np.ndarray and z.size == self._channels.size:
-            return z.size
-        if isinstance(z, Mapping) or (hasattr(z, "iloc") and self._channels.named):
-            return self._channels.size
-        size = np.asarray(z, dtype=object).size
-        noise = np.asarray(self.R if R is None else R, dtype=object).shape
-        if noise == (size, size) or (follows and noise in ((), (size,))):
-            return size
-        return self._channels.size
-
-    def _shared_noise(self, R: Array | str, readings: Readings, size: int) -> Array:
-        """Return the filter's R for a sensor with `size` entries, if any reading needs it."""
-        if not readings.rows or (readings.R is not None and not np.isnan(readings.R).any()):
-            return identity(size) if isinstance(R, str) or len(R) != size else R
-        if size == self.dim_z and len(usable(R)) == size:
-            return usable(R)
-        return covariance("R", self.R, size)
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        equations, engine = parts_of(cls)
+        self._multirate = engine(self, equations)
+        return self
 
     @property
     def t(self) -> float:
         """The time of `x` and `P`. Setting it starts a new history."""
-        return self._t0 if self._timeline is None else self._timeline.last.time
+        return self._multirate.state.t
 
     @t.setter
     def t(self, value: float) -> None:
-        time = as_number("t", value)
-        if self._timeline is None:
-            self._t0 = time
-        elif time != self.t:
-            timeline = self._new_history("t was written to", time)
-            self._commit(timeline, -1, [timeline.last], self._published(timeline.last, True), None)
+        self._multirate.set_time(as_number("t", value))
 
     @property
     def channels(self) -> tuple[str, ...]:
         """The names of the entries of `z`."""
-        return self._channels.names
+        return self._multirate.state.channels.names
 
     @channels.setter
     def channels(self, names: Sequence[str]) -> None:
-        self._name_channels(names)
+        self._multirate.state.name_channels(names)
 
     @property
     def max_delay(self) -> float:
         """The longest delay that a reading may have, in the units of `t`."""
-        return self._longest_delay()
+        return self._multirate.state.longest_delay()
 
     @max_delay.setter
     def max_delay(self, value: float) -> None:
-        self._max_delay = as_max_delay(value)
+        self._multirate.state.max_delay = as_max_delay(value)
+
+    @property
+    def innovation(self) -> Innovation | None:
+        """The last update's readings against their prediction, or None before the first update.
+
+        The prediction is for their sample time, and includes the readings already known of it.
+        A subclass that assigns to this name reads back what it assigned.
+        """
+        if "innovation (assigned)" in self.__dict__:
+            return self.__dict__["innovation (assigned)"]
+        state = self._multirate.state
+        if state.report is None:
+            return None
+        time, size, correction = state.report
+        return innovation_of(time, state.channels_of(size).names, correction)
+
+    @innovation.setter
+    def innovation(self, value: Any) -> None:
+        self.__dict__["innovation (assigned)"] = (
+            value  # under its own name Saver would take it twice
+        )
 
     def retract(self, channel: str | int, t: float | None = None, *, value: Any = None) -> None:
         """Withdraw a reading. The estimate becomes what it would have been without it.
@@ -173,62 +138,112 @@ class MultirateFilter(Hindsight, Persistence):
         LateMeasurementError
             If `t` is older than the kept history.
         """
-        timeline = self._history()
-        position, (instant, *_) = (-1, [timeline.last]) if t is None else self._find(timeline, t)
-        first = position  # a step of length 0 leaves several instants at one time
-        while first > -len(timeline) and timeline[first - 1].time == instant.time:
-            first -= 1
-        held = [*(timeline[i] for i in range(first, position)), instant]
-        amended = self._withdrawn(held, channel, value)
-        if amended[-1].calls or not instant.inserted or position == -len(timeline):
-            instants = timeline.replay(position, self._fused_again(amended), self._recomputed)
-        else:  # the step was split for this reading alone, so make it whole again
-            before, after = timeline[position - 1], timeline[position + 1]
-            whole = after._replace(step=self._part(after.step, after.time - before.time))
-            instant = self._recomputed(before, whole)
-            instants = timeline.replay(position + 1, [instant], self._recomputed)
-        self._show(timeline, first, instants, {}, self._report)
+        retraction.retract(self._multirate, channel, t, value)
 
-    def _withdrawn(self, instants: list[Instant], channel: Any, value: Any) -> list[Instant]:
-        """Return one time's instants without a channel's readings, or the one equal to `value`."""
-        amended, refusals = list(instants), []
-        for i, instant in reversed(list(enumerate(instants))):
-            try:
-                amended[i] = instant._replace(calls=self._without(instant, channel, value))
-            except InputError as refusal:
-                refusals.append(refusal)
-            else:
-                if value is not None:
-                    break
-        if len(refusals) == len(instants):
-            raise refusals[0]
-        return amended
+    def smooth(self) -> tuple[Array, Array, Array]:
+        """Return the estimates in hindsight, over the kept history. The filter does not change.
 
-    def _fused_again(self, instants: Sequence[Instant]) -> list[Instant]:
-        """Return consecutive instants brought up to date, after their calls have changed."""
-        first = instants[0]
-        posterior, made = self._fuse_instant(first.prior, first.calls, first.time)
-        start = first._replace(posterior=posterior, corrections=made)
-        return list(accumulate(instants[1:], self._recomputed, initial=start))
+        Returns
+        -------
+        times : ndarray, shape (n,)
+            Oldest first, with the sample times at which steps were split.
+        xs : ndarray, shape (n, dim_x), or (n, dim_x, 1) if `x` is a column
+        Ps : ndarray, shape (n, dim_x, dim_x)
+        """
+        return hindsight.smooth(self._multirate)
 
-    def _without(self, instant: Instant, channel: Any, value: Any) -> tuple[Call, ...]:
-        """Look among the filter's own channels, and failing that in the updates that follow."""
-        rows, calls = set(self._channels.rows(channel)), list(instant.calls)
-        places = [
-            i
-            for i, call in enumerate(calls)
-            if not call.follows or self._alike(call.sensor, instant.sensor)
-        ]
-        if not any(rows.intersection(calls[i].readings.rows) for i in places):
-            places = [i for i, call in enumerate(calls) if call.size == self._channels.size]
-        held = [calls[i].readings for i in places]
-        remaining = self._channels.retract(held, channel, value, instant.time)
-        for i, readings in zip(places, remaining, strict=True):
-            calls[i] = calls[i]._replace(readings=readings)
-        return tuple(call for call in calls if call.readings.rows)
+    def innovations(
+        self, since: float | None = None, *, linearised: bool = False
+    ) -> list[Innovation]:
+        """Return the innovations over the kept history as it now stands, oldest first.
+
+        Readings that were fused jointly share a record, whenever they arrived.
+
+        Parameters
+        ----------
+        since : float, optional
+            Leave out sample times before this.
+        linearised : bool
+            Fill in each record's `H` and `F` too. That linearises every step again.
+        """
+        return hindsight.innovations(self._multirate, since, linearised)
+
+    def save_state(self, path: FilePath) -> None:
+        """Write all that is needed to carry on exactly to one ``.npz`` file, atomically.
+
+        That is the history, and every attribute that holds only numbers or text. Functions are not
+        stored, only named; see `load_state`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file's exact name. No suffix is added.
+        """
+        persistence.save_state(self._multirate, path)
+
+    def load_state(
+        self, path: FilePath, *, functions: Iterable[Any] | Mapping[str, Any] = ()
+    ) -> None:
+        """Carry on from a file that `save_state` wrote. It restores `F`, `Q`, `R` and the like.
+
+        Parameters
+        ----------
+        path : str or path
+        functions : list of callable, or dict by name, optional
+            Functions that were handed to single calls, such as ``update(z, HJacobian, Hx)``. One
+            that is left out is recognised when it is next handed to a call.
+
+        Raises
+        ------
+        CheckpointError
+            If the file is damaged, too new, or from a differently configured filter.
+        """
+        persistence.load_state(self._multirate, path, functions)
+
+    # The engine is copied beside __getstate__, which a subclass may have taken over.
+
+    def __getstate__(self) -> Any:
+        return self.__dict__.copy()
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple):
+            persistence.restore_first_release(self._multirate, state)
+        else:
+            self.__dict__.update(state)
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        fill(twin, (self.__getstate__(), persistence.contents_of(self._multirate)))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        contents = self.__getstate__(), persistence.contents_of(self._multirate)
+        fill(twin, copy.deepcopy(contents, memo))
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # cloudpickle, which carries filters to joblib's and Dask's workers, can store a lambda.
+        pickler = sys._getframe(1).f_globals.get("__name__", "")
+        by_name = "cloudpickle" not in pickler and "dill" not in pickler
+        contents = self.__getstate__(), persistence.contents_of(self._multirate, by_name=by_name)
+        return *pickles.blank(type(self)), contents, None, None, pickles.named(fill)
 
 
-def _unchanged(value: Any, original: Array | None) -> bool:
-    if isinstance(value, np.ndarray) and original is not None:
-        return value.tobytes() == original.tobytes()
-    return value is original
+def parts_of(cls: type) -> tuple[type[Equations], type[Engine]]:
+    """Return the classes of a filter's equations and engine."""
+    return next(_PARTS[base] for base in cls.__mro__ if base in _PARTS)
+
+
+def fill(kf: MultirateFilter, contents: tuple[Any, dict[str, Any]]) -> None:
+    """Give a blank filter the attributes and the engine's contents of another."""
+    attributes, of_engine = contents
+    persistence.restore_contents(kf._multirate, of_engine)
+    kf.__setstate__(attributes)
+
+
+def rows_of(table: Any) -> Any:
+    """Return a DataFrame's rows or a Series's values as a list, and anything else as it is."""
+    if not hasattr(table, "iloc"):
+        return table
+    return [row for _, row in table.iterrows()] if table.ndim == 2 else list(table)

@@ -8,22 +8,181 @@ from typing import Any
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from ..core.checks import Array, as_array, as_count
+from ..core.checks import Array, as_count
 from ..core.errors import InputError
-from . import quick
-from .functions import UserFunction
-from .fusion import linear_update
-from .linearisation import Linearisation
-from .methods import overrides, settings_of
-from .nonlinear import given
-from .records import Belief, Call, Correction, FunctionStep, Instant, LinearStep
-from .reports import Likelihood
-from .snapshots import frozen, input_effect, transition
-
-_NO_ARGS = ()
+from .base import USUAL_DT
+from .engine.functions import UserFunction, numerical_jacobian
+from .engine.fusion import RepeatedUpdates, linear_update
+from .engine.methods import overrides, run_method, settings_of, step_length
+from .engine.records import Belief, Call, Correction, FunctionStep, Instant, LinearStep
+from .engine.reports import last_log_likelihood
+from .engine.snapshots import Checked, any_array, input_effect, transition
+from .engine.state import FilterState, Nested
+from .nonlinear import FunctionEquations, NonlinearFilter, given
 
 
-class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFilter):
+class ExtendedEquations(FunctionEquations):
+    """The Kalman filter on a model that is linearised at the latest estimate::
+
+    advance    F = dfx/dx at x    x = fx(x, dt)    P = F P F' + Q
+    fuse       H = dhx/dx at x    y = z - hx(x)    and then as the linear filter
+    """
+
+    kind = "extended Kalman filter"
+    built = (*FunctionEquations.built, "given_fx")
+
+    def __init__(self, state: FilterState) -> None:
+        super().__init__(state)
+        self.given_fx = False  # a subclass with its own predict_x may mean something else by `fx`
+        self._F, self._B = Checked("F", transition), Checked("B", any_array)
+        self._repeated = RepeatedUpdates()
+        self._settings: dict[str, Any] = {}
+        self._jacobian: tuple[Any, Any] = None, None  # the last step by fx, and its F
+
+    def configure(self, **options: Any) -> None:
+        super().configure(**options)
+        self.given_fx |= options.get("fx") is not None
+
+    def advance(self, belief: Any, step: Any, time: float, earlier: Array | None = None) -> Any:
+        x, F, P, Q = self.linearised_step(belief.x, belief.P, step, time)
+        P = F.dot(P).dot(F.T)
+        P += Q
+        return Belief(x, P, None, belief.x)
+
+    def fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
+        x, P, origin = belief.x, belief.P, belief.origin
+        y, H, R = self.linearised_readings(x, P, call, time, origin)
+        P, correction = linear_update(P, call.readings, y, H, R, np.linalg.inv, self._repeated)
+        return Belief(x + correction.shift, P, None, origin), correction
+
+    def slope(self, belief: Any, instant: Instant) -> Array:
+        return self.linearised_step(belief.x, belief.P, instant.step, instant.time)[1]
+
+    def linearised_step(
+        self, x: Array, P: Array, step: Any, time: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the next state from `x`, the Jacobian there, and the P and Q that go with it."""
+        if type(step) is LinearStep:
+            x = step.F.dot(x)
+            return x if step.push is None else x + step.push, step.F, P, step.Q
+        if step.attributes is None:
+            return *self._linearised_fx(x, P, step, time), P, step.Q
+        return self._linearised_predict_x(x, P, step, time)
+
+    def _linearised_fx(self, x: Array, P: Array, step: Any, time: float) -> tuple[Array, Array]:
+        size, shaped = len(x), self.shaped
+        arguments = time, (step.dt,), self.state.arguments(step.kwargs)
+        fx = UserFunction("fx", step.fx, *arguments)
+        if step.FJacobian is not None:
+            jacobian = UserFunction("FJacobian", step.FJacobian, *arguments)
+            x_next = fx.vector(shaped(x), size)
+            F = jacobian.checked(jacobian(shaped(x)), (size, size))
+        elif self.is_modelled(step.fx):
+            x_next, F = UserFunction("fx", self.model.linearise_step, *arguments)(x)
+            x_next = fx.checked(x_next, (size,))
+            F = UserFunction("the Jacobian of fx", None, time).checked(F, (size, size))
+        else:
+            x_next = fx.vector(shaped(x), size)
+            F = numerical_jacobian(lambda v: fx.vector(shaped(v), size), x, P, x_next)
+        self._jacobian = step, F
+        return x_next, F
+
+    def _linearised_predict_x(
+        self, x: Array, P: Array, step: Any, time: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """Run a subclass's `predict_x`. filterpy then uses the F, P and Q that it leaves."""
+        kf, state, size = self.kf, self.state, len(x)
+        start = {"x": self.shaped(x), "P": P, **step_length(kf, step.attributes, step.dt)}
+        if step.continuous is not None:
+            start["Q"] = step.Q
+        kwargs = dict(state.arguments(step.kwargs))
+        nested = Nested(time - step.dt, has_input="u" in kwargs)
+        u, live = kwargs.pop("u", 0), state.is_first_run(step)
+        after = run_method(
+            state, lambda: kf.predict_x(u, **kwargs), step.attributes, start, nested, live
+        )
+        x_next, Q = after.left("predict_x", "x", (size,), time), step.Q
+        if step.fx is None:
+            F = after.left("predict_x", "F", (size, size), time)
+        else:
+            F = self._linearised_fx(x, P, step, time)[1]
+        if "Q" in after.written:
+            Q = self.read_Q("Q", after.attributes["Q"], size)
+        if "P" in after.changed:
+            P = after.left("predict_x", "P", (size, size), time)
+        return x_next, F, P, Q
+
+    def linearised_readings(
+        self, x: Array, P: Array, call: Call, time: float, origin: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return the residual, the Jacobian and the noise covariance of one layer, at `x`."""
+        readings, sensor, size, _ = call
+        rows, shape, arguments = readings.rows, (size, len(x)), self.state.arguments
+        kwargs, hx_args = sensor.kwargs, sensor.hx_args
+        kwargs, point = kwargs and arguments(kwargs), self.shaped(x)
+        hx = UserFunction("hx", sensor.hx, time, hx_args and arguments(hx_args), kwargs, rows)
+        if sensor.HJacobian is not None:
+            args = sensor.args and arguments(sensor.args)
+            jacobian = UserFunction("HJacobian", sensor.HJacobian, time, args, kwargs, rows)
+            at = self.shaped(origin) if sensor.at_origin and origin is not None else point
+            H = jacobian.checked(jacobian(at), shape, 0)
+            predicted = hx.checked(hx(point), (size,))
+        elif self.is_modelled(sensor.hx):
+            predicted, H = UserFunction("hx", self.model.linearise_output, time, (), kwargs)(x)
+            predicted = hx.checked(predicted, (size,))
+            H = UserFunction("the Jacobian of hx", None, time, rows=rows).checked(H, shape, 0)
+        else:
+            predicted = hx.vector(point, size)
+            H = numerical_jacobian(lambda v: hx.vector(self.shaped(v), size), x, P, predicted)
+        if sensor.residual is None:
+            y = readings.values - (predicted.take(rows) if len(rows) < size else predicted)
+        else:
+            z = predicted.copy()
+            z.put(rows, readings.values)
+            subtracted = (self.shaped(predicted),)
+            residual = UserFunction("residual", sensor.residual, time, subtracted, rows=rows)
+            y = residual.vector(self.shaped(z), size).take(rows)
+        return y, H.take(rows, 0) if len(rows) < size else H, readings.noise(sensor.R)
+
+    # Between attributes and records.
+
+    def step(self, u: Any, dt: Any, fx_args: dict[str, Any], by_predict_x: bool) -> Any:
+        kf, state = self.kf, self.state
+        length = state.length(dt)
+        continuous, Q = self.process_noise(length)
+        if kf.fx is None and not by_predict_x:
+            if fx_args:
+                raise InputError(
+                    f"predict got {list(fx_args)}, but the filter has no fx to take them"
+                )
+            return self.linear_step(u, length, Q)
+        kwargs = state.keep(fx_args if u is None else {**fx_args, "u": u})
+        if not by_predict_x:
+            return FunctionStep(length, continuous, Q, kf.fx, kwargs, kf.FJacobian)
+        fx, FJacobian = (kf.fx, kf.FJacobian) if self.given_fx else (None, None)
+        self._settings = settings = settings_of(kf, self._settings)
+        step = FunctionStep(length, continuous, Q, fx, kwargs, FJacobian, attributes=settings)
+        return state.mark_live(step)
+
+    def linear_step(self, u: Any, dt: float, Q: Array) -> LinearStep:
+        kf = self.kf
+        push = None if u is None or kf.B is None else input_effect(self._B.of(kf.B), u, kf.dim_x)
+        return LinearStep(dt, None, self._F.of(kf.F, kf.dim_x), Q, push)
+
+    def broadcasts_Q(self) -> bool:
+        return not self.given_fx
+
+    def shown(self, instant: Instant, updated: bool) -> dict[str, Any]:
+        attributes = super().shown(instant, updated)
+        step, F = self._jacobian
+        if not updated and step is instant.step is not None:
+            attributes["F"] = F.copy()
+        return attributes
+
+
+class MultirateExtendedKalmanFilter(
+    NonlinearFilter, ExtendedKalmanFilter, equations=ExtendedEquations
+):
     """filterpy's ``ExtendedKalmanFilter``, for readings that are partial, late or withdrawn.
 
     The model is::
@@ -48,16 +207,9 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         As for `MultirateKalmanFilter`.
     """
 
-    _kind = "extended Kalman filter"
     FJacobian: Any = None
     HJacobian: Any = None
-    _given_fx = False  # a subclass with its own predict_x may use the name fx for something else
-    _u_given = False  # tells predict(u=0) from the 0 that predict_x gets for no input
-    _takes_quick_path = True
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        cls._takes_quick_path = quick.is_inherited(cls, MultirateExtendedKalmanFilter)
+    log_likelihood = property(last_log_likelihood)
 
     def __init__(
         self,
@@ -69,13 +221,15 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         hx: Callable[..., Any] | None = None,
         FJacobian: Callable[..., Any] | None = None,
         HJacobian: Callable[..., Any] | None = None,
-        dt: float = 1.0,
+        dt: float = USUAL_DT,
         t0: float = 0.0,
         channels: Sequence[str] | None = None,
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
     ) -> None:
+        engine = self._multirate
+        engine.reset()
         super().__init__(
             as_count("dim_x", dim_x, minimum=1),
             as_count("dim_z", dim_z, minimum=1),
@@ -83,10 +237,17 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         )
         if FJacobian is not None and fx is None and self.fx is None:
             raise InputError("FJacobian needs the fx that it belongs to, got fx=None")
-        self._set_functions(fx=fx, hx=hx, FJacobian=FJacobian, HJacobian=HJacobian)
-        self._given_fx = fx is not None
-        self._configure(
-            dt=dt, t0=t0, channels=channels, max_delay=max_delay, gate=gate, project=project
+        engine.configure(
+            dt=None if dt is USUAL_DT else dt,
+            t0=t0,
+            channels=channels,
+            max_delay=max_delay,
+            gate=gate,
+            project=project,
+            fx=fx,
+            hx=hx,
+            FJacobian=FJacobian,
+            HJacobian=HJacobian,
         )
 
     def set_continuous(self, Qc: Any) -> None:
@@ -95,7 +256,7 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         A late reading is then fused at its exact time, and a step has the noise ``Qc * dt``. A
         subclass's `predict_x` finds the step's length in ``self.dt``.
         """
-        if self.fx is None and not self._has_own_step():
+        if self.fx is None and not (_has_predict_x(self) or self._multirate.equations.own_predict):
             raise InputError("set_continuous needs an fx or a predict_x that honours dt, got none")
         super().set_continuous(Qc)
 
@@ -111,22 +272,21 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         **fx_args
             Further keywords for `fx` and `FJacobian`.
         """
-        own_step = self._has_own_step()
-        usual = dt is self.fx is None and not (fx_args or own_step) and self._takes_quick_path
-        if not (usual and quick.predict(self, u, self.F, self.Q)):
-            self._predict(self._step(u, dt, fx_args, own_step))
-            if usual:
-                quick.learn(self, self.F, self.Q)
+        engine = self._multirate
+        engine.predict(engine.equations.step(u, dt, fx_args, _has_predict_x(self)))
 
     def predict_x(self, u: Any = 0, **fx_args: Any) -> None:
         """Step `x` alone. `predict` calls this if a subclass overrides it, on replay too."""
-        if not self._given_fx:
-            step = self._linear_step(u, self.dt, np.zeros(0))
-            x = self._linearised_step(np.ravel(self.x), self.P, step, self.t)[0]
-        else:
-            no_input = u is None or (type(u) is int and u == 0 and not self._u_given)
+        equations, nested = self._multirate.own, self._multirate.state.nested
+        if equations.given_fx:
+            no_input = u is None or (
+                type(u) is int and u == 0 and not (nested and nested.has_input)
+            )
             kwargs = fx_args if no_input else {**fx_args, "u": u}
             x = UserFunction("fx", self.fx, self.t, (self.dt,), kwargs).vector(self.x, self.dim_x)
+        else:
+            step = equations.linear_step(u, self.dt, np.zeros(0))
+            x = equations.linearised_step(np.ravel(self.x), self.P, step, self.t)[0]
         self.x = x.reshape(np.shape(self.x))
 
     def update(
@@ -135,8 +295,8 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         HJacobian: Callable[..., Any] | None = None,
         Hx: Callable[..., Any] | None = None,
         R: Any = None,
-        args: Any = _NO_ARGS,
-        hx_args: Any = _NO_ARGS,
+        args: Any = (),
+        hx_args: Any = (),
         residual: Callable[..., Any] = np.subtract,
         *,
         t: float | None = None,
@@ -156,22 +316,10 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         **kwargs
             Keywords for both functions, such as a do-mpc model's `u`.
         """
-        if (
-            R is t is self._awaited is None
-            and args is hx_args is _NO_ARGS
-            and residual is np.subtract
-            and not kwargs
-            and callable(HJacobian)
-            and callable(Hx)
-            and quick.update(self, z, HJacobian, Hx)
-        ):
-            return
         options = _options(HJacobian, Hx, args, hx_args)
         if kwargs or residual is not np.subtract:
-            options.update(
-                given(residual=None if residual is np.subtract else residual, kwargs=kwargs)
-            )
-        self._update(z, R, t, options)
+            options |= given(residual=None if residual is np.subtract else residual, kwargs=kwargs)
+        self._multirate.update(z, R, t, options)
 
     def predict_update(
         self,
@@ -183,70 +331,23 @@ class MultirateExtendedKalmanFilter(Linearisation, Likelihood, ExtendedKalmanFil
         u: Any = None,
     ) -> None:
         """Predict and update in one call. As in filterpy, `HJacobian` gets the state before it."""
+        engine = self._multirate
         options = {**_options(HJacobian, Hx, args, hx_args), "at_origin": True}
-        own_step = self._given_fx and self._has_own_step()  # filterpy's ignores predict_x
-        self._predict(self._step(u, None, {}, own_step), (z, None, options))
+        by_predict_x = engine.own.given_fx and _has_predict_x(self)  # filterpy's ignores predict_x
+        engine.predict(engine.equations.step(u, None, {}, by_predict_x), (z, None, options))
 
-    def _has_own_step(self) -> bool:
-        return overrides(self, "predict_x", MultirateExtendedKalmanFilter)
 
-    def _step(self, u: Any, dt: Any, fx_args: dict[str, Any], own_step: bool) -> Any:
-        length = self._length(dt)
-        continuous, Q = self._process_noise(length, as_host=not self._given_fx)
-        if self.fx is None and not own_step:
-            if fx_args:
-                raise InputError(
-                    f"predict got {list(fx_args)}, but the filter has no fx to take them"
-                )
-            return self._linear_step(u, length, Q)
-        kwargs = frozen(fx_args if u is None else {**fx_args, "u": u})
-        if own_step:
-            fx, FJacobian = (self.fx, self.FJacobian) if self._given_fx else (None, None)
-            step = FunctionStep(
-                length, continuous, Q, fx, kwargs, FJacobian, None, settings_of(self)
-            )
-            self._memo["live"] = step
-            return step
-        return FunctionStep(length, continuous, Q, self.fx, kwargs, self.FJacobian)
-
-    def _linear_step(self, u: Any, dt: float, Q: Array) -> LinearStep:
-        F = self._memo.checked("F", self.F, transition, self.dim_x)
-        if u is None or self.B is None:
-            return LinearStep(dt, None, F, Q, None)
-        B = self._memo.checked("B", self.B, as_array)
-        return LinearStep(dt, None, F, Q, input_effect(B, u, self.dim_x))
-
-    def _advance(self, belief: Any, step: Any, time: float) -> Any:
-        x, F, Q = self._linearised_step(belief.x, belief.P, step, time)
-        if type(step) is FunctionStep:
-            self._memo["F of"] = step, F
-        return Belief(x, F.dot(belief.P).dot(F.T) + Q, None, belief.x)
-
-    def _slope(self, belief: Any, instant: Instant) -> Array:
-        return self._linearised_step(belief.x, belief.P, instant.step, instant.time)[1]
-
-    def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
-        y, H, R = self._linearised_readings(belief.x, belief.P, call, time, belief.origin)
-        kernel = self._memo.kernel(H.shape)
-        x, P, correction = linear_update(belief.x, belief.P, call.readings, y, H, R, kernel=kernel)
-        return Belief(x, P, None, belief.origin), correction
-
-    def _published(self, instant: Instant, updated: bool) -> dict[str, Any]:
-        attributes = super()._published(instant, updated)
-        if "F of" in self._memo:
-            step, F = self._memo.pop("F of")
-            if step is instant.step and getattr(step, "fx", None) is not None:
-                attributes["F"] = F
-        return attributes
+def _has_predict_x(kf: Any) -> bool:
+    return overrides(kf, "predict_x", MultirateExtendedKalmanFilter)
 
 
 def _options(HJacobian: Any, Hx: Any, args: Any, hx_args: Any) -> dict[str, Any]:
+    """Return the fields of the sensor that a call gives. A lone argument needs no tuple."""
     options = {} if Hx is None else {"hx": Hx}
     if HJacobian is not None:
         options["HJacobian"] = HJacobian
-    for name, value in (("args", args), ("hx_args", hx_args)):
-        if not isinstance(value, tuple):
-            options[name] = (value,)
-        elif value:
-            options[name] = value
+    if not isinstance(args, tuple) or args:
+        options["args"] = args if isinstance(args, tuple) else (args,)
+    if not isinstance(hx_args, tuple) or hx_args:
+        options["hx_args"] = hx_args if isinstance(hx_args, tuple) else (hx_args,)
     return options

@@ -1,4 +1,4 @@
-"""The linear Kalman filter."""
+"""The linear Kalman filter. Its mathematics is in `linear.py`."""
 
 from __future__ import annotations
 
@@ -8,31 +8,17 @@ from typing import Any
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
-from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_count, as_matrix
-from ..core.discretise import discretise
 from ..core.errors import InputError
-from ..core.gaussian import steadied
-from ..core.quick_checks import covariance, matrix
-from . import quick
-from .filterpy_internals import fading
-from .fusion import linear_update, weigh
-from .kalman_extras import KalmanExtras, OwnModel
-from .records import Belief, Call, Continuous, Correction, Instant, LinearSensor, LinearStep
-from .reports import Likelihood
-from .snapshots import (
-    broadcast_covariance,
-    deferred_covariance,
-    deferred_matrix,
-    input_effect,
-    transition,
-    usable,
-)
-
-_MOST_PATTERNS = 64
+from ..core.quick_checks import covariance
+from .base import USUAL_DT, MultirateFilter, rows_of
+from .engine.records import Continuous
+from .engine.reports import last_log_likelihood, log_density, restore_other_channels
+from .engine.snapshots import input_effect, transition
+from .linear import LinearEquations, OwnModel, fixed_gain_predict, fixed_gain_update
 
 
-class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
+class MultirateKalmanFilter(MultirateFilter, KalmanFilter, equations=LinearEquations):
     """filterpy's ``KalmanFilter``, for readings that are partial, late or withdrawn.
 
     The model is::
@@ -48,13 +34,15 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
     dim_x, dim_z, dim_u : int
         As in filterpy.
     dt : float
-        The length of a step, by which `predict` moves the clock `t`.
+        The length of a step, by which `predict` moves the clock `t`. By default a subclass's
+        attribute `dt`, or else 1.
     t0 : float
         The time of the initial `x` and `P`.
     channels : sequence of str, optional
         Names for the entries of `z`. By default ``z[0]``, ``z[1]``, ...
     max_delay : float, optional
-        The longest delay of a reading, and so the span of the kept history. By default 1,000 steps.
+        The longest delay of a reading, and so the span of the kept history. By default 1,000
+        times `dt`. With 0 there is no history, and the filter stays small.
     gate : float or dict by channel, optional
         Refuse a reading that is more than this many standard deviations from its prediction.
     project : callable, optional
@@ -71,13 +59,7 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
     >>> kf.update({"lab": 0.9}, t=1.0)
     """
 
-    _kind = "Kalman filter"
-    _clears_y_on_none = True
-    _takes_quick_path = True
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        cls._takes_quick_path = quick.is_inherited(cls, MultirateKalmanFilter)
+    log_likelihood = property(last_log_likelihood)
 
     def __init__(
         self,
@@ -85,20 +67,26 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         dim_z: int,
         dim_u: int = 0,
         *,
-        dt: float = 1.0,
+        dt: float = USUAL_DT,
         t0: float = 0.0,
         channels: Sequence[str] | None = None,
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
     ) -> None:
+        self._multirate.reset()
         super().__init__(
             as_count("dim_x", dim_x, minimum=1),
             as_count("dim_z", dim_z, minimum=1),
             as_count("dim_u", dim_u),
         )
-        self._configure(
-            dt=dt, t0=t0, channels=channels, max_delay=max_delay, gate=gate, project=project
+        self._multirate.configure(
+            dt=None if dt is USUAL_DT else dt,
+            t0=t0,
+            channels=channels,
+            max_delay=max_delay,
+            gate=gate,
+            project=project,
         )
 
     def set_continuous(self, A: Any, Qc: Any, B: Any = None) -> None:
@@ -119,7 +107,7 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         if B is not None:
             B = as_array("B", B)
             B = as_matrix("B", B[:, None] if B.ndim == 1 else B, self.dim_x, None)
-        self._adopt_continuous(Continuous(Qc, A, B, {}))
+        self._multirate.own.adopt_continuous(Continuous(Qc, A, B, {}))
 
     def predict(
         self, u: Any = None, B: Any = None, F: Any = None, Q: Any = None, *, dt: float | None = None
@@ -133,14 +121,8 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         dt : float, optional
             The step's length. It needs `set_continuous`, or else the `F` that goes with it.
         """
-        usual = self._takes_quick_path and dt is None and (B is None or B is self.B)
-        if Q is not None and (type(Q) is not np.ndarray or Q.size == 1):
-            usual = False  # a scalar means one thing here, and another as the attribute
-        F_used, Q_used = self.F if F is None else F, self.Q if Q is None else Q
-        if not (usual and quick.predict(self, u, F_used, Q_used)):
-            self._predict(self._step(u, B, F, Q, dt))
-            if usual:
-                quick.learn(self, F_used, Q_used)
+        engine = self._multirate
+        engine.predict(engine.equations.step(u, B, F, Q, dt))
 
     def update(self, z: Any, R: Any = None, H: Any = None, *, t: float | None = None) -> None:
         """Fuse readings. Afterwards `x` and `P` belong to the present, whatever `t` is.
@@ -165,122 +147,135 @@ class MultirateKalmanFilter(KalmanExtras, Likelihood, KalmanFilter):
         """
         if H is not None and H is self.H and R is self.R and isinstance(R, np.ndarray):
             R = H = None  # batch_filter hands over the filter's own
-        if not (R is H is t is None and self._takes_quick_path and quick.update(self, z)):
-            self._update(z, R, t, None if H is None else OwnModel(H))
+        self._multirate.update(z, R, t, None if H is None else OwnModel(H))
 
-    def _step(self, u: Any, B: Any, F: Any, Q: Any, dt: Any) -> LinearStep:
-        size, checked, length = self.dim_x, self._memo.checked, self._length(dt)
-        if self._continuous is not None and all(
-            given is None or given is own for given, own in ((B, self.B), (F, self.F), (Q, self.Q))
-        ):
-            model = self._continuous_model()
-            assert model is not None
-            rate = None if u is None or model.B is None else input_effect(model.B, u, size)
-            return self._continuous_step(model, length, rate, fading(self) ** (length / self.dt))
-        if dt is not None and F is None and abs(length - self.dt) > 1e-9 * self.dt:
+    def predict_steadystate(self, u: Any = 0, B: Any = None) -> None:
+        """Step `x` and the clock, but not `P`, as in filterpy.
+
+        A late reading needs the true `P`, so this starts a new history.
+        """
+        fixed_gain_predict(self._multirate, u, B)
+
+    def update_steadystate(self, z: Any) -> None:
+        """Update `x` with the fixed gain `K`, as in filterpy. This starts a new history.
+
+        `K` holds only for a complete vector, so `z` must have every channel or none.
+        """
+        fixed_gain_update(self._multirate, z)
+
+    def update_correlated(
+        self, z: Any, R: Any = None, H: Any = None, *, t: float | None = None
+    ) -> None:
+        """Do as `update`, for noise that has the cross-covariance `M` with the state's error."""
+        size = self.dim_z if H is None else len(as_matrix("H", H, None, self.dim_x))
+        M = as_matrix("M", self.M, self.dim_x, size)
+        self._multirate.update(z, R, t, OwnModel(H, M, follows=True))
+
+    def update_sequential(
+        self, start: int, z_i: Any, R_i: Any = None, H_i: Any = None, *, t: float | None = None
+    ) -> None:
+        """Fuse the channels from position `start` on, as independent of the others.
+
+        As in filterpy, it changes only those channels' parts of `z`, `y` and `K`.
+        """
+        entries: list[Any] = list(np.ma.asarray(z_i, dtype=object).ravel())
+        size = len(self.channels)
+        block = slice(as_count("start", start), start + len(entries))
+        if block.stop > size:
             raise InputError(
-                f"dt must be the filter's {self.dt:g}, for which F and Q hold, got {length:g}; "
-                "call set_continuous first, or give this step's F and Q"
+                f"z_i must have at most {max(size - start, 0)} entries from start={start} on, "
+                f"got {len(entries)}"
             )
-        F = checked("F", self.F if F is None else F, transition, size)
-        if Q is None:
-            Q = checked("Q", self.Q, broadcast_covariance, size)
-        else:
-            Q = checked("Q", Q, covariance, size)
-        B = self.B if B is None else B
-        push = None if u is None or B is None else input_effect(checked("B", B, as_array), u, size)
-        return LinearStep(length, None, F, Q, push, fading(self))
+        H = R = None
+        if R_i is not None:
+            R = np.eye(size)
+            R[block, block] = covariance("R_i", R_i, len(entries))
+        if H_i is not None:
+            H, rows = np.zeros((size, self.dim_x)), as_array("H_i", H_i)
+            if rows.size == H[block].size:
+                rows = rows.reshape(-1, self.dim_x)
+            H[block] = as_matrix("H_i", rows, *H[block].shape)
+        before = {name: np.array(getattr(self, name)) for name in ("z", "y", "K", "S", "SI")}
+        z = [None] * start + entries + [None] * (size - block.stop)
+        self._multirate.update(z, R, t, OwnModel(H, follows=True))
+        restore_other_channels(self, before, block, size)
 
-    def _discretised(self, model: Continuous, dt: float) -> tuple[Array, Array, Array]:
-        assert model.A is not None
-        known = self._memo.get("discretised")
-        if known is not None and known[0] is model.Qc and known[1] == dt:
-            return known[2]
-        matrices = discretise(model.A, model.Qc, dt)
-        if dt == self.dt:
-            self._memo["discretised"] = model.Qc, dt, matrices
-        return matrices
+    def batch_filter(
+        self,
+        zs: Any,
+        Fs: Any = None,
+        Qs: Any = None,
+        Hs: Any = None,
+        Rs: Any = None,
+        Bs: Any = None,
+        us: Any = None,
+        update_first: bool = False,
+        saver: Any = None,
+    ) -> tuple[Array, Array, Array, Array]:
+        """Do as in filterpy. Any of `zs` may be partial, and a DataFrame has a row a step."""
+        columns = map(rows_of, (zs, Fs, Qs, Hs, Rs, Bs, us))
+        return super().batch_filter(*columns, update_first, saver)
 
-    def _discrete_attributes(self, model: Continuous, dt: float) -> dict[str, Any]:
-        F, G, Q = self._discretised(model, dt)
-        return {"F": F, "Q": Q, "B": None if model.B is None else G.dot(model.B)}
+    def get_prediction(
+        self, u: Any = None, B: Any = None, F: Any = None, Q: Any = None, *, dt: float | None = None
+    ) -> tuple[Array, Array]:
+        """Return the `x` and `P` that `predict` would give. The filter does not change."""
+        engine = self._multirate
+        step, timeline = engine.own.step(u, B, F, Q, dt), engine.history()
+        belief = engine.predicted(timeline.last.posterior, step, timeline.next_time(step.dt))
+        return belief.x.reshape(self.x.shape), belief.P
 
-    def _continuous_step(
-        self, model: Continuous, dt: float, rate: Array | None, fade: float
-    ) -> LinearStep:
-        F, G, Q = self._discretised(model, dt)
-        return LinearStep(dt, model, F, Q, None if rate is None else G.dot(rate), fade, rate)
+    def get_update(self, z: Any = None) -> tuple[Array, Array]:
+        """Return the `x` and `P` that `update` would give. The filter does not change."""
+        belief = self._multirate.preview(z, None)
+        return belief.x.reshape(self.x.shape).copy(), belief.P.copy()
 
-    def _part(self, step: Any, dt: float) -> Any:
-        return self._continuous_step(step.continuous, dt, step.rate, step.fading ** (dt / step.dt))
+    def residual_of(self, z: Any) -> Array:
+        """Return `z` minus its prediction from `x_prior`, with NaN where it has no number."""
+        return super().residual_of(self._multirate.state.channels_of(self.dim_z).numbers(z))
 
-    def _advance(self, belief: Any, step: Any, time: float) -> Any:
-        _, _, F, Q, push, fade, _ = step
-        x, P = F.dot(belief.x), F.dot(belief.P).dot(F.T)
-        if push is not None:
-            x += push
-        if fade != 1.0:
-            P *= fade
-        P += Q
-        return Belief(x, P)
+    def log_likelihood_of(self, z: Any) -> float:
+        """Return filterpy's log-likelihood of `z`, over the channels in which it has a number."""
+        if z is None:
+            return super().log_likelihood_of(None)
+        state = self._multirate.state
+        numbers = state.channels_of(self.dim_z).numbers(z)
+        read = ~np.isnan(numbers)
+        if not read.any():
+            return 0.0
+        S = self.S[np.ix_(read, read)]
+        if state.report is not None and not S.diagonal().all():
+            raise InputError(
+                f"z must have only channels of the last update, as S covers no others, got {z!r}"
+            )
+        return log_density((numbers - np.ravel(np.dot(self.H, self.x)))[read], S)
 
-    def _next_prior(self, last: Instant, step: Any, time: float) -> Any:
-        prior = self._predicted(last.posterior, step, time)
-        P = steadied(prior.P, last.prior.P)
-        return prior if P is prior.P else prior._replace(P=P)
+    def rts_smoother(
+        self,
+        Xs: Any,
+        Ps: Any,
+        Fs: Any = None,
+        Qs: Any = None,
+        inv: Any = np.linalg.inv,
+        *,
+        us: Any = None,
+        Bs: Any = None,
+    ) -> tuple[Array, Array, Array, Array]:
+        """Smooth the output of `batch_filter`, as in filterpy, and with its inputs `us` and `Bs`.
 
-    def _slope(self, belief: Any, instant: Instant) -> Array:
-        return instant.step.F
-
-    def _sensor(self, step: Any, previous: Any) -> Any:
-        checked, size = self._memo.checked, self.dim_z
-        return LinearSensor(
-            checked("H", self.H, deferred_matrix, size, self.dim_x),
-            checked("R", self.R, deferred_covariance, size),
-        )
-
-    def _call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:
-        H, follows = sensor.H, False
-        if options is not None:
-            if options.H is not None:
-                H = matrix("H", options.H, None, self.dim_x)
-            follows = options.follows or not same(H, sensor.H)
-        size = len(usable(H))
-        if isinstance(R, np.ndarray) and same(R, sensor.R):
-            R = None
-        readings = self._channels_of(size).parse(z, R)
-        if follows:
-            sensor = LinearSensor(H, self._shared_noise(sensor.R, readings, size), options.M)
-        elif isinstance(sensor.R, str):
-            sensor = LinearSensor(H, self._shared_noise(sensor.R, readings, size))
-        return Call(readings, sensor, size, follows or size != self._channels.size)
-
-    def _rows_of(self, sensor: LinearSensor, rows: tuple[int, ...]) -> tuple[Array, Array]:
-        """Return H and R for some of a sensor's channels, made once for each pattern."""
-        H, R, _ = sensor
-        if len(rows) == len(H):
-            return H, R
-        known: Any = self._memo.get("patterns")
-        if (
-            known is None
-            or known[0] is not H
-            or known[1] is not R
-            or len(known[2]) > _MOST_PATTERNS
-        ):
-            self._memo["patterns"] = known = H, R, {}
-        if rows not in known[2]:
-            known[2][rows] = H.take(rows, 0), R.take(rows, 0).take(rows, 1)
-        return known[2][rows]
-
-    def _fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
-        x, P, readings, M = belief.x, belief.P, call.readings, call.sensor.M
-        H, R = self._rows_of(call.sensor, readings.rows)
-        y, R = readings.values - H.dot(x), readings.noise(R)
-        if M is None:
-            kernel = self._memo.kernel(H.shape)
-            x, P, correction = linear_update(x, P, readings, y, H, R, self.inv, kernel)
-            return Belief(x, P), correction
-        M = M.take(readings.rows, 1)
-        cross = P.dot(H.T) + M
-        correction = weigh(readings, y, H.dot(cross) + M.T.dot(H.T) + R, cross, H, self.inv)
-        return Belief(x + correction.shift, P - correction.K.dot(cross.T)), correction
+        Without `us` it takes the inputs to have been zero. `smooth` needs no arguments at all.
+        """
+        xs, Ps, Ks, priors = super().rts_smoother(Xs, Ps, Fs, Qs, inv)
+        if us is not None:
+            Bs = [self.B] * len(xs) if Bs is None else Bs
+            if not len(us) == len(Bs) == len(xs):
+                raise InputError(
+                    f"us and Bs must have the length {len(xs)} of Xs, got {len(us)} and {len(Bs)}"
+                )
+            change = np.zeros(self.dim_x)  # the smoother is linear, so the inputs' part adds on
+            for k in range(len(xs) - 1, 0, -1):
+                if us[k] is not None and Bs[k] is not None:
+                    change = change - input_effect(as_array("B", Bs[k]), us[k], self.dim_x)
+                change = Ks[k - 1].dot(change)
+                xs[k - 1] += change.reshape(xs[k - 1].shape)
+        return xs, Ps, Ks, priors

@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import inspect
 from abc import ABCMeta
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, Self, cast
 
-from ..core.errors import InputError
+from ..core.checks import as_number
+from ..core.errors import InputError, ModelError
 from .base import MultirateFilter
+from .engine.engine import Engine
+from .engine.methods import is_setting
+from .engine.records import RECORDS
+from .engine.snapshots import fresh
+from .engine.state import is_no_length
 from .ensemble import MultirateEnsembleKalmanFilter
 from .extended import MultirateExtendedKalmanFilter
 from .kalman import MultirateKalmanFilter
-from .overrides import OverriddenMethods
+from .overrides.equations import MethodEquations, NoReadings, TheirUpdate
+from .overrides.records import Arguments
+from .overrides.signatures import Signature
 from .unscented import MultirateUnscentedKalmanFilter
 
 _ADAPTERS = {
@@ -23,6 +32,7 @@ _ADAPTERS = {
         MultirateEnsembleKalmanFilter,
     )
 }
+_NOT_GIVEN: Any = object()
 
 
 class _BetweenUserAndHost(ABCMeta):
@@ -43,7 +53,7 @@ class _BetweenUserAndHost(ABCMeta):
         return super().__new__(mcls, name, bases, *args, **kwargs)
 
 
-class MultirateMixin(OverriddenMethods, metaclass=_BetweenUserAndHost):
+class MultirateMixin(metaclass=_BetweenUserAndHost):
     """Gives an existing subclass of a filterpy filter partial, late and withdrawn readings.
 
     List it first. The new class is also an instance of the matching multirate filter, and has all
@@ -66,18 +76,29 @@ class MultirateMixin(OverriddenMethods, metaclass=_BetweenUserAndHost):
     >>> ekf = LateRobot(dt=0.1, channels=["heading", "east", "north"])  # doctest: +SKIP
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        adapter = next((a for a in _ADAPTERS.values() if isinstance(self, a)), None)
-        if adapter is None:
-            hosts = [host.__name__ for host in _ADAPTERS]
+    _multirate: Engine
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if not issubclass(cls, MultirateFilter):
             raise InputError(
-                f"MultirateMixin needs a subclass of one of {hosts}, "
-                f"got the bases {[base.__name__ for base in type(self).__bases__]}"
+                f"MultirateMixin needs a subclass of one of {[h.__name__ for h in _ADAPTERS]}, "
+                f"got the bases {[base.__name__ for base in cls.__bases__]}"
             )
-        constructor = super().__init__
-        if getattr(constructor, "__func__", None) is vars(adapter)["__init__"]:
+        self = super().__new__(cls)
+        engine, signatures = self._multirate, _signatures(cls)
+        if any(signature.is_overridden for signature in signatures):
+            if engine.own.records is not RECORDS:
+                raise InputError(f"MultirateMixin cannot replay the methods of a {engine.own.kind}")
+            behind = super(MultirateMixin, self)
+            engine.equations = MethodEquations(engine, partial(getattr, behind), *signatures)
+        return self
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        engine, constructor = self._multirate, super().__init__
+        if constructor.__module__.startswith("mrest_plugin."):
             constructor(*args, **kwargs)
             return
+        adapter = next(adapter for adapter in _ADAPTERS.values() if isinstance(self, adapter))
         theirs = inspect.signature(constructor).parameters
         ours = {
             name: kwargs[name] if name in theirs else kwargs.pop(name)
@@ -87,25 +108,84 @@ class MultirateMixin(OverriddenMethods, metaclass=_BetweenUserAndHost):
             and name in kwargs
             and (name not in theirs or name == "dt")
         }
+        if "dt" in theirs and is_no_length(ours.get("dt")):
+            ours.pop("dt", None)
+        engine.reset()
         constructor(*args, **kwargs)
-        self._configure_again(ours)
+        state = engine.state
+        if state.configured:  # their constructor reached ours, and may have passed keywords on
+            named = state.channels.names if state.channels.named else None
+            ours = {"t0": state.t0, "max_delay": state.max_delay, "channels": named, **ours}
+        engine.configure(**ours)
 
-    def _configure_again(self, options: dict[str, Any]) -> None:
-        """Add the keywords to whatever the subclass's constructor passed on, if it did."""
-        kf: Any = self
-        if hasattr(kf, "_channels"):
-            earlier = {"t0": kf._t0, "max_delay": kf._max_delay}
-            if kf._channels.named:
-                earlier["channels"] = kf.channels
-            if "seed" in vars(kf):
-                earlier["seed"] = kf.seed
-            options = {**earlier, **options}
-        functions = {
-            n: options.pop(n) for n in ("fx", "hx", "FJacobian", "HJacobian") if n in options
-        }
-        kf._set_functions(**functions)
-        if functions.get("fx") is not None:
-            kf._given_fx = True
-        if "vectorized" in options:
-            kf.vectorized = options.pop("vectorized")
-        kf._configure(**options)
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Call the subclass's `predict`, and move the clock on by `dt`."""
+        engine, signature = self._multirate, _signatures(type(self))[0]
+        equations, behind = cast(MethodEquations, engine.equations), cast(Any, super())
+        if not signature.is_overridden or engine.state.nested is not None:
+            return behind.predict(*args, **kwargs)
+        engine.state.offer((*args, *kwargs.values()))
+        engine.predict(equations.their_step(*signature.take("dt", args, kwargs)))
+        return equations.take_returned()
+
+    def update(self, z: Any = _NOT_GIVEN, *args: Any, t: float | None = None, **kwargs: Any) -> Any:
+        """Call the subclass's `update` for readings sampled at `t`.
+
+        If its first argument holds the filter's channels, that may be partial. Any other arguments
+        are handed over as they are.
+        """
+        engine, signature = self._multirate, _signatures(type(self))[1]
+        equations, behind = cast(MethodEquations, engine.equations), cast(Any, super())
+        is_recorded = signature.is_overridden and engine.state.nested is None
+        first = next(iter(signature.names), "z")
+        if first in kwargs and not args:
+            if z is not _NOT_GIVEN:
+                kwargs["z"] = z  # another of their parameters, as in update(x, y, z)
+            z = kwargs.pop(first)
+        given = () if z is _NOT_GIVEN else (z, *args)
+        if t is not None and ("t" in signature.names or not is_recorded):
+            kwargs["t"] = t
+        if not is_recorded:
+            return behind.update(*given, **kwargs)
+        engine.state.offer((*args, *kwargs.values()))
+        if z is None:
+            returned = _with_none(self, behind.update, given, kwargs) if t is None else None
+            engine.update(None, None, t)
+            return returned
+        live = t is None or as_number("t", t) >= engine.state.t
+        whole = TheirUpdate(Arguments(given, kwargs, None), live, whole=True)
+        R, others = signature.take("R", args, kwargs)
+        try:
+            engine.update(z, R, t, TheirUpdate(others, live))
+        except NoReadings as refusal:
+            try:
+                engine.update(given, None, t, whole)
+            except (ModelError, TypeError, ValueError) as error:
+                if type(error) is InputError or z is _NOT_GIVEN:
+                    raise
+                raise InputError(*refusal.args) from error  # neither they nor we can read it
+        return equations.take_returned()
+
+
+@lru_cache(maxsize=64)
+def _signatures(cls: type) -> tuple[Signature, Signature]:
+    """Return those of the `predict` and `update` that the mixin stands in front of."""
+    behind = cls.__mro__[cls.__mro__.index(MultirateMixin) + 1 :]
+    predicts, updates = (
+        [vars(base)[name] for base in behind if name in vars(base)]
+        for name in ("predict", "update")
+    )
+    return Signature(predicts, skipped=1), Signature(updates, skipped=2)
+
+
+def _with_none(kf: Any, update: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Call their update with None. If it has no meaning for that, undo what it began."""
+    before = {
+        name: fresh(value) if name in ("x", "P") or is_setting(name, value) else value
+        for name, value in vars(kf).items()
+    }
+    try:
+        return update(*args, **kwargs)
+    except (TypeError, ValueError, AttributeError):
+        kf.__dict__ = before
+        return None

@@ -11,25 +11,21 @@ from ..core.checkpoint import same
 from ..core.checks import Array
 from ..core.errors import InputError
 from ..core.quick_checks import covariance
-from .base import MultirateFilter
-from .functions import UserFunction, check_function
-from .records import Call, Continuous, FunctionSensor, FunctionStep
-from .snapshots import broadcast_covariance, deferred_covariance, frozen
+from .base import MultirateFilter, parts_of
+from .engine.equations import Equations
+from .engine.functions import UserFunction, check_function, set_functions
+from .engine.records import Call, Continuous, FunctionSensor, FunctionStep
+from .engine.snapshots import Checked, broadcast_covariance, deferred_covariance, fresh
+from .engine.state import FilterState, is_no_length
 
 
 class NonlinearFilter(MultirateFilter):
     """A filter for x[k] = fx(x[k-1], dt) + w and z[k] = hx(x[k]) + v."""
 
-    Q: Any
+    dim_x: int
     fx: Any = None
     hx: Any = None
     vectorized: bool = False
-    _model: Any = None  # the functions of a do-mpc model
-
-    @property
-    def model_functions(self) -> Any:
-        """The functions of the do-mpc model that `from_model` was given, or None."""
-        return self._model
 
     @classmethod
     def from_model(
@@ -68,9 +64,10 @@ class NonlinearFilter(MultirateFilter):
         from ..models.dompc.functions import ModelFunctions  # only here, because it imports CasADi
 
         functions = ModelFunctions(model, t_step, p_est_list, p=p, tvp=tvp, z0=z0)
+        equations: Any = parts_of(cls)[0]
         kf = cls(
             **{
-                **cls._model_arguments(functions.dim_x),
+                **equations.model_arguments(functions.dim_x),
                 "dim_z": functions.dim_z,
                 "dt": functions.t_step,
                 "fx": functions.step,
@@ -79,13 +76,8 @@ class NonlinearFilter(MultirateFilter):
                 **options,
             }
         )
-        kf._model, kf.state_names, kf.x = functions, functions.state_names, np.ravel(kf.x)
+        kf.model_functions, kf.state_names, kf.x = functions, functions.state_names, np.ravel(kf.x)
         return kf
-
-    @classmethod
-    def _model_arguments(cls, dim_x: int) -> dict[str, Any]:
-        """Return the constructor's arguments that differ from filter to filter."""
-        return {"dim_x": dim_x}
 
     def set_continuous(self, Qc: Any) -> None:
         """Give the process noise as a spectral density, and declare that `fx` honours its `dt`.
@@ -98,84 +90,142 @@ class NonlinearFilter(MultirateFilter):
         Qc : float or array
             A scalar, a diagonal or a matrix.
         """
-        if self._model is not None and not self._model.continuous:
+        if self.model_functions is not None and not self.model_functions.continuous:
             raise InputError("set_continuous needs a continuous model, got a discrete one")
-        self._adopt_continuous(Continuous(covariance("Qc", Qc, self.dim_x), None, None, {}))
+        Qc = covariance("Qc", Qc, self.dim_x)
+        self._multirate.own.adopt_continuous(Continuous(Qc, None, None, {}))
 
-    def _process_noise(self, dt: float, as_host: bool) -> tuple[Continuous | None, Array]:
-        """Return the continuous model and a step's Q. `as_host` reads a scalar as filterpy does."""
-        if self._continuous is not None and (model := self._continuous_model()) is not None:
+
+class FunctionEquations(Equations):
+    """Reads `fx`, `hx`, `Q` and `R` into records, and calls the functions at sets of points."""
+
+    built: tuple[str, ...] = ("model",)
+
+    def __init__(self, state: FilterState) -> None:
+        super().__init__(state)
+        self._Q, self._broadcast_Q = Checked("Q", covariance), Checked("Q", broadcast_covariance)
+        self._R = Checked("R", deferred_covariance)
+        self._sensor = FunctionSensor(None, None, {})  # the latest, which records share
+
+    def configure(self, *, vectorized: bool = False, **functions: Any) -> None:
+        set_functions(self.kf, **functions)
+        if vectorized:
+            self.kf.vectorized = vectorized
+
+    @staticmethod
+    def model_arguments(dim_x: int) -> dict[str, Any]:
+        """Return those of the constructor's arguments in `from_model` that differ by filter."""
+        return {"dim_x": dim_x}
+
+    @property
+    def model(self) -> Any:
+        return self.kf.model_functions
+
+    @model.setter
+    def model(self, functions: Any) -> None:
+        if functions is not None:
+            self.kf.model_functions = functions
+
+    def is_modelled(self, function: Any) -> bool:
+        model = self.kf.model_functions
+        return model is not None and getattr(function, "__self__", None) is model
+
+    # Steps.
+
+    def broadcasts_Q(self) -> bool:
+        """Return whether a scalar `Q` is added to every entry of P, as filterpy does."""
+        return False
+
+    def read_Q(self, name: str, value: Any, size: int) -> Array:
+        return (self._broadcast_Q if self.broadcasts_Q() else self._Q).of(value, size)
+
+    def process_noise(self, dt: float) -> tuple[Continuous | None, Array]:
+        """Return the continuous model, if there is one, and a step's Q."""
+        if self.state.continuous is not None and (model := self.continuous_model()) is not None:
             return model, model.Qc * dt
-        check = broadcast_covariance if as_host else covariance
-        return None, self._memo.checked("Q", self.Q, check, self.dim_x)
+        return None, self.read_Q("Q", self.kf.Q, self.kf.dim_x)
 
-    def _part(self, step: Any, dt: float) -> Any:
+    def function_step(self, dt: Any, fx: Any, kwargs: dict[str, Any]) -> FunctionStep:
+        length = self.state.length(dt)
+        continuous, Q = self.process_noise(length)
+        step = FunctionStep(length, continuous, Q, fx, self.state.keep(kwargs))
+        if dt is continuous is None and length == 1.0 and is_no_length(self.kf.dt):
+            return step._replace(fx_dt=(self.kf.dt,))
+        return step
+
+    def part(self, step: Any, dt: float) -> Any:
         return step._replace(dt=dt, Q=step.continuous.Qc * dt)
 
-    def _is_modelled(self, function: Any) -> bool:
-        return self._model is not None and getattr(function, "__self__", None) is self._model
+    # Readings.
 
-    def _propagated(self, points: Array, step: FunctionStep, time: float) -> Array:
-        fx = UserFunction("fx", step.fx, time, (step.dt,), step.kwargs)
-        return self._at_points(fx, points, self.dim_x)
-
-    def _measured(self, points: Array, call: Call, time: float) -> Array:
-        sensor = call.sensor
-        hx = UserFunction("hx", sensor.hx, time, (), sensor.kwargs, call.readings.rows)
-        return self._at_points(hx, points, call.size)
-
-    def _at_points(self, function: UserFunction, points: Array, size: int) -> Array:
-        """Return a row of results for each row of `points`."""
-        if self.vectorized or self._is_modelled(function.function):
-            return function.checked(function(points), (len(points), size))
-        return function.at_each(points, size, self._copied_rows(points))
-
-    def _copied_rows(self, points: Array) -> Iterable[Array]:
-        """Return the points for a function that may write to them."""
-        return points.copy()
-
-    def _sensor(self, step: Any, previous: Any) -> Any:
-        kwargs = {}
-        if self._model is not None:
+    def sensor(self, step: Any, previous: Any) -> Any:
+        kf, sensor, kwargs = self.kf, self._sensor, {}
+        if kf.model_functions is not None:
             known = getattr(step, "kwargs", {}) if previous is None else previous.kwargs
-            kwargs = {name: known[name] for name in known if name in self._model.output_needs}
-        R = self._memo.checked("R", self.R, deferred_covariance, self.dim_z)
-        return FunctionSensor(self.hx, R, kwargs, getattr(self, "HJacobian", None))
+            kwargs = {k: v for k, v in known.items() if k in kf.model_functions.output_needs}
+        hx, R, HJacobian = kf.hx, self._R.of(kf.R, kf.dim_z), getattr(kf, "HJacobian", None)
+        is_known = hx is sensor.hx and R is sensor.R and HJacobian is sensor.HJacobian
+        if kwargs or sensor.kwargs or not is_known:
+            self._sensor = sensor = FunctionSensor(hx, R, kwargs, HJacobian)
+        return sensor
 
-    def _call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:
+    def call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:
         """`options` is None, or the fields of the sensor that the call gives."""
-        follows = False
+        state, follows = self.state, False
         if options:
             follows = "hx" in options or "HJacobian" in options
             sensor = self._with_options(sensor, options)
         if sensor.hx is None:
             raise InputError("update needs Hx, or else a filter that was given hx; got neither")
-        size = self._channels.size
+        size = usual = state.channels.size
         if follows or R is not None or isinstance(sensor.R, str):
-            size = self._size_of(z, R, follows)
-        if isinstance(R, np.ndarray) and same(R, sensor.R):
+            size = state.size_of(z, R, follows)
+        if R is not None and isinstance(R, np.ndarray) and same(R, sensor.R):
             R = None
-        readings = self._channels_of(size).parse(z, R)
+        readings = state.channels_of(size).parse(z, R)
         if isinstance(sensor.R, str) or size != len(sensor.R):
-            sensor = sensor._replace(R=self._shared_noise(sensor.R, readings, size))
-        return Call(readings, sensor, size, follows or size != self._channels.size)
+            sensor = sensor._replace(R=state.shared_noise(sensor.R, readings, size))
+        return Call(readings, sensor, size, follows or size != usual)
 
     def _with_options(self, sensor: FunctionSensor, options: dict[str, Any]) -> FunctionSensor:
         """Return the sensor of one call. One with its own hx inherits only R."""
+        state = self.state
         fields = {"R": sensor.R, "kwargs": {}} if "hx" in options else sensor._asdict()
         for name, value in options.items():
-            if name in ("hx", "HJacobian", "residual", "UT"):
+            if name == "kwargs":
+                value = state.keep({**fresh(fields["kwargs"]), **value})
+            elif name in ("args", "hx_args"):
+                value = state.keep(value)
+            elif name != "at_origin" and not callable(value):
                 check_function(name, value)
-                fields[name] = value
-            else:
-                fields[name] = (
-                    {**fields[name], **frozen(value)} if name == "kwargs" else frozen(value)
-                )
-        self._offer(*options.values())
+            fields[name] = value
+        if state.awaited is not None:
+            state.offer(options.values())
         return FunctionSensor(**fields)
 
-    def _configuration(self) -> dict[str, Any]:
-        return {**super()._configuration(), "state_names": self.state_names}
+    # The functions at sets of points, a row each.
+
+    def propagated(self, points: Array, step: FunctionStep, time: float) -> Array:
+        kwargs = self.state.arguments(step.kwargs)
+        fx = UserFunction("fx", step.fx, time, step.fx_dt or (step.dt,), kwargs)
+        return self._at_points(fx, points, points.shape[1])
+
+    def measured(self, points: Array, call: Call, time: float) -> Array:
+        kwargs = self.state.arguments(call.sensor.kwargs)
+        hx = UserFunction("hx", call.sensor.hx, time, (), kwargs, call.readings.rows)
+        return self._at_points(hx, points, call.size)
+
+    def _at_points(self, function: UserFunction, points: Array, size: int) -> Array:
+        if self.kf.vectorized or self.is_modelled(function.function):
+            return function.checked(function(points), (len(points), size))
+        return function.at_each(points, size, self.copied_rows(points))
+
+    def copied_rows(self, points: Array) -> Iterable[Array]:
+        """Return the points for a function that may write to them."""
+        return points.copy()
+
+    def configuration(self) -> dict[str, Any]:
+        return {**super().configuration(), "state_names": self.kf.state_names}
 
 
 def given(**options: Any) -> dict[str, Any]:

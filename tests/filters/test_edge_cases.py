@@ -1,5 +1,7 @@
 """Steps of no length, units far apart, and matrices in unusual forms or new at every step."""
 
+import copy
+
 import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
@@ -81,40 +83,35 @@ def test_matrices_that_change_at_every_step_give_filterpys_numbers(as_arguments)
 
 
 @pytest.mark.parametrize("column", [False, True])
-def test_the_extended_filters_quick_path_gives_the_engines_bits(column):
-    class EngineOnly(MultirateExtendedKalmanFilter):
-        def _advance(self, *args):
-            return super()._advance(*args)
-
+def test_the_extended_filters_caches_change_no_bit(column):
     def hx(x):
         return zoo.hx(x.ravel()).reshape(3, *x.shape[1:])
 
     def HJacobian(x):
         return zoo.HJacobian(x.ravel())
 
-    filters = quick, engine, host = [
-        cls(2, 3) for cls in (MultirateExtendedKalmanFilter, EngineOnly, ExtendedKalmanFilter)
-    ]
+    cached, afresh = MultirateExtendedKalmanFilter(2, 3), MultirateExtendedKalmanFilter(2, 3)
+    host = ExtendedKalmanFilter(2, 3)
     shape = (-1, 1) if column else (-1,)
-    for kf in filters:
+    for kf in (cached, afresh, host):
         kf.x, kf.F, kf.B = zoo.X0.reshape(shape), np.eye(2) + DT * zoo.A, DT * zoo.B
         kf.Q, kf.R = zoo.Q.copy(), zoo.R.copy()
     for k, (u, z) in enumerate(zip(*zoo.plant(30), strict=True)):
-        for kf in filters[: 3 if k < 20 else 2]:
+        afresh = copy.copy(afresh)  # a copy starts with empty caches
+        for kf in (cached, afresh, host)[: 3 if k < 20 else 2]:
             kf.F[1, 1] *= 0.9 if k == 5 else 1
             kf.predict(np.reshape(u, shape))
             kf.R[0, 0] *= 2 if k == 10 else 1
             kf.update(z.reshape(shape) if k < 20 else [z[0], None, z[2]], HJacobian, hx)
         if k == 19:
-            assert_same_estimate(quick, host, 1e-12)
-        assert everything(quick) == everything(engine)
-    assert quick._timeline.last.corrections[0].SI is None  # the mark of the quick path
-    for kf in (quick, engine):
+            assert_same_estimate(cached, host, 1e-12)
+        assert everything(cached) == everything(afresh)
+    for kf in (cached, afresh):
         kf.update({1: 0.2}, HJacobian, hx, t=3)
         kf.predict()
     with pytest.raises(ModelError, match=r"hx.*NaN at t=31"):
-        quick.update(np.ones(3), HJacobian, lambda x: np.nan * hx(x))
-    assert everything(quick) == everything(engine)
+        cached.update(np.ones(3), HJacobian, lambda x: np.nan * hx(x))
+    assert everything(cached) == everything(afresh)
 
 
 @pytest.mark.parametrize("P", [1e8, 1e14, 1e20])

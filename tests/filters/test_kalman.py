@@ -1,5 +1,6 @@
 """The linear filter against batch solutions."""
 
+import copy
 import subprocess
 import sys
 
@@ -167,18 +168,16 @@ def test_linearised_innovations_carry_the_model():
 
 
 @pytest.mark.parametrize("column", [False, True])
-def test_the_quick_path_gives_the_engines_bits(column):
-    class EngineOnly(MultirateKalmanFilter):
-        def _advance(self, *args):
-            return super()._advance(*args)
-
+def test_the_caches_change_no_bit(column):
     rng = np.random.default_rng(6)
     model = LinearModel.random(rng, 2, 2)
-    quick, engine = model.filter(max_delay=20), model.fill(EngineOnly(2, 2, max_delay=20))
+    cached, afresh = model.filter(max_delay=20), model.filter(max_delay=20)
     settled = False
     for k in range(600):
         u, z = rng.normal(size=(2, 2))
-        for kf in (quick, engine):
+        afresh = copy.copy(afresh)  # a copy starts with empty caches
+        before = cached.P
+        for kf in (cached, afresh):
             if k == 0 and column:
                 kf.x = kf.x[:, None]
             if k == 450:
@@ -192,11 +191,10 @@ def test_the_quick_path_gives_the_engines_bits(column):
             kf.update([z, z.tolist(), {1: z[1]}][k % (2 if 100 < k < 300 else 3)])
             if k == 400:
                 kf.update({0: 3.0}, t=395)
-        settled |= quick._memo["routine"].steady[0] is not None
-        assert (quick.x.tolist(), quick.P.tolist()) == (engine.x.tolist(), engine.P.tolist())
-    assert everything(quick) == everything(engine)
+        settled |= (before == cached.P).all()
+        assert (cached.x.tolist(), cached.P.tolist()) == (afresh.x.tolist(), afresh.P.tolist())
+    assert everything(cached) == everything(afresh)
     assert settled
-    assert "routine" not in engine._memo
 
 
 def test_changing_shown_results_in_place_does_not_reach_the_history():

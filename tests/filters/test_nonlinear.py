@@ -19,7 +19,7 @@ from mrest_plugin import (
     MultirateExtendedKalmanFilter,
     MultirateUnscentedKalmanFilter,
 )
-from mrest_plugin.filters.functions import numerical_jacobian
+from mrest_plugin.filters.engine.functions import numerical_jacobian
 from tests.filters import zoo
 from tests.filters.oracle import LinearModel, assert_close, assert_same_estimate
 from tests.filters.zoo import DT, P0, X0, HJacobian, Q, R, everything, fx, hx, make, plant, run

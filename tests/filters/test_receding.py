@@ -178,7 +178,7 @@ def test_a_marked_result_costs_no_steps_and_may_be_older_than_the_history():
         assert_same_estimate(rnk, kf)
     assert len(calls) == 30
     rnk.predict()
-    assert rnk._timeline.last.posterior.mean.size == 6
+    assert rnk._multirate.state.timeline.last.posterior.mean.size == 6
     with pytest.raises(LateMeasurementError):
         rnk.update({"lab1": 1.0}, t=0.0)
 

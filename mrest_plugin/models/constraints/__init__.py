@@ -1,1 +1,5 @@
 """Linear constraints on a window of states."""
+
+from ...core.pickles import moved_name
+
+__getattr__ = moved_name  # pickles of release 0.1.0 take this folder for a module

@@ -1,1 +1,5 @@
 """A do-mpc model as plain functions with exact Jacobians."""
+
+from ...core.pickles import moved_name
+
+__getattr__ = moved_name  # pickles of release 0.1.0 take this folder for a module

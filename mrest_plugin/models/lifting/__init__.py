@@ -1,1 +1,5 @@
 """Frame-to-frame models of unevenly sampled linear plants."""
+
+from ...core.pickles import moved_name
+
+__getattr__ = moved_name  # pickles of release 0.1.0 take this folder for a module

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...core.errors import InputError
 from ...filters.base import MultirateFilter
-from ...filters.lifted import LiftedKalmanFilter
+from ...filters.lifted.filter import LiftedKalmanFilter
 from .filter import FilterDriver, PredictArgs
 from .lifted import LiftedDriver
 from .protocol import Driver

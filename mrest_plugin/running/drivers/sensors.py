@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.checks import Array
-from ...filters.functions import numerical_jacobian
+from ...filters.engine.functions import numerical_jacobian
 from .protocol import Estimate, Sensors
 
 

@@ -1,0 +1,234 @@
+"""Private copies of what users may later change in place, so that a replay sees it as it was.
+
+A snapshot is never modified, so all records share one for as long as its source is unchanged.
+"""
+
+from __future__ import annotations
+
+import io
+import math
+import pickle
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import MethodType, ModuleType
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from ...core.checks import Array, as_array, as_covariance
+from ...core.errors import InputError
+from ...core.quick_checks import covariance, matrix
+
+CONTAINERS = (list, tuple, dict, deque)
+LONGEST_COPIED = 64  # a longer container is not copied entry by entry at every step
+
+_SCALARS = (float, int, str, bool, type(None), np.number, np.bool_)
+_SMALL = 512  # bytes; finding a smaller array's last snapshot costs more than a new one
+_latest: WeakValueDictionary[int, Any] = WeakValueDictionary()  # by the id of their sources
+
+# The model's matrices.
+
+
+class Checked:
+    """The checked copy of one matrix, ``check(name, value, size)``, made again when it changes."""
+
+    __slots__ = ("_check", "_key", "_name", "_result")
+
+    def __init__(self, name: str, check: Callable[[str, Any, Any], Any]) -> None:
+        self._name, self._check = name, check
+        self._key: Any = None
+
+    def of(self, value: Any, size: Any = None) -> Any:
+        try:
+            key: Any = value.tobytes(), value.shape, size
+        except AttributeError:
+            key = value if isinstance(value, float | int) else object(), size
+        if key != self._key:
+            self._result, self._key = self._check(self._name, value, size), key
+        return self._result
+
+
+def broadcast_covariance(name: str, value: Any, size: int) -> Array:
+    """Do as `covariance`, but add a scalar to every entry, as filterpy does with `kf.Q`."""
+    if isinstance(value, (float, int)) or getattr(value, "size", None) == 1:
+        return np.full((size, size), as_covariance(name, value, 1).item())
+    return covariance(name, value, size)
+
+
+def transition(name: str, value: Any, size: int) -> Array:
+    """Return a square matrix."""
+    return matrix(name, value, size, size)
+
+
+def any_array(name: str, value: Any, size: None) -> Array:
+    """Return an array of any shape, as B may be."""
+    return as_array(name, value)
+
+
+def deferred_covariance(name: str, value: Any, size: int) -> Array | str:
+    """Return a covariance, or the message of its refusal. See `usable`."""
+    try:
+        return covariance(name, value, size)
+    except InputError as error:
+        return str(error)
+
+
+def deferred_matrix(name: str, value: Any, shape: tuple[int, int]) -> Array | str:
+    """Return a matrix, or the message of its refusal. See `usable`."""
+    try:
+        return matrix(name, value, *shape)
+    except InputError as error:
+        return str(error)
+
+
+def usable(value: Array | str) -> Array:
+    """Return the result of a deferred check, or raise its error now."""
+    if isinstance(value, str):
+        raise InputError(value)
+    return value
+
+
+def input_effect(B: Array, u: Any, size: int) -> Array:
+    """Return B u as a flat vector, for every shape of B and u that filterpy users give."""
+    if type(u) is np.ndarray and u.dtype == float and u.ndim and B.shape == (size, len(u)):
+        flat = u.ravel()
+        if len(flat) == len(u) and math.isfinite(sum(flat.tolist())):
+            return B.dot(flat)
+    u = as_array("u", u)
+    if B.ndim == 0 and (u.size in (1, size) or not B):
+        return np.broadcast_to(B * u.ravel(), size).copy() if B else np.zeros(size)
+    if B.ndim == 0:
+        raise InputError(f"u must have shape ({size},) when B is a scalar, got shape {u.shape}")
+    if B.ndim > 2 or len(B) != size:
+        raise InputError(f"B must have shape ({size}, any), got shape {B.shape}")
+    B = B.reshape(size, -1)
+    if u.ndim == 0 and not u:  # filterpy's way of saying that there is no input
+        return np.zeros(size)
+    if u.size != B.shape[1] or max(u.shape, default=1) != u.size:
+        raise InputError(f"u must have shape ({B.shape[1]},), got shape {u.shape}")
+    return B.dot(u.ravel())
+
+
+# Functions' arguments, and a subclass's attributes.
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """An object of any class as it was, taken apart by pickle.
+
+    Its arrays are snapshots of their own. Functions and filters are referred to, and not copied.
+    """
+
+    original: Any
+    structure: bytes
+    parts: list[Any]
+
+    def matches(self, structure: bytes, parts: list[Any]) -> bool:
+        return structure == self.structure and all(map(identical, parts, self.parts))
+
+    def restored(self) -> Any:
+        """Return the user's own object if it is unchanged, or else a copy of what it was."""
+        found = _taken_apart(self.original)
+        if found is not None and self.matches(*found):
+            return self.original
+        return _Assembler(self.structure, self.parts).load()
+
+
+def snapshot(value: Any) -> Any:
+    """Return a record of `value` for `fresh`. Functions, and what cannot be copied, are shared."""
+    if isinstance(value, _SCALARS) or callable(value):
+        return value
+    if _is_numeric_array(value):
+        if value.nbytes < _SMALL:
+            return value.copy()
+        if not identical(known := _latest.get(id(value)), value):
+            _latest[id(value)] = known = value.copy()
+        return known
+    if type(value) in CONTAINERS and len(value) <= LONGEST_COPIED:
+        return _mapped(snapshot, value)
+    if (found := _taken_apart(value)) is None:
+        return value
+    known = _latest.get(id(value))
+    if not (isinstance(known, Kept) and known.matches(*found)):
+        parts = [snapshot(part) if _is_numeric_array(part) else part for part in found[1]]
+        _latest[id(value)] = known = Kept(value, found[0], parts)
+    return known
+
+
+def fresh(value: Any) -> Any:
+    """Return a copy of a snapshot or of plain data, which its receiver may write to."""
+    if type(value) is np.ndarray:
+        return value.copy()
+    if type(value) in CONTAINERS:
+        return _mapped(fresh, value)
+    return value.restored() if type(value) is Kept else value
+
+
+def identical(a: Any, b: Any) -> bool:
+    """Return whether two values of plain data are the same in type and in every bit."""
+    if a is b:
+        return True
+    if type(a) is not type(b):
+        return False
+    if isinstance(a, np.ndarray):
+        return (a.shape, a.dtype) == (b.shape, b.dtype) and a.tobytes() == b.tobytes()
+    if type(a) is dict:
+        return identical(list(a.items()), list(b.items()))
+    if type(a) in CONTAINERS:
+        return len(a) == len(b) and all(map(identical, a, b))
+    return isinstance(a, (*_SCALARS, MethodType)) and bool(a == b or (a != a and b != b))
+
+
+def is_plain(value: Any, longest: float = np.inf) -> bool:
+    """Return whether a value is numbers and text only, in containers no longer than `longest`."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "fiub"
+    if type(value) in CONTAINERS:
+        items = value.items() if type(value) is dict else value
+        return len(value) <= longest and all(is_plain(item, longest) for item in items)
+    return isinstance(value, _SCALARS) and not isinstance(value, np.complexfloating)
+
+
+def _is_numeric_array(value: Any) -> bool:
+    return type(value) is np.ndarray and not value.dtype.hasobject
+
+
+def _mapped(function: Callable[[Any], Any], container: Any) -> Any:
+    if type(container) is dict:
+        return {key: function(item) for key, item in container.items()}
+    if type(container) is deque:
+        return deque(map(function, container), container.maxlen)
+    return type(container)(map(function, container))
+
+
+def _taken_apart(value: Any) -> tuple[bytes, list[Any]] | None:
+    file = io.BytesIO()
+    divider = _Divider(file)
+    try:
+        divider.dump(value)
+    except Exception:  # a lock, a file, or a class that refuses in its own way
+        return None
+    return file.getvalue(), [part for _, part in divider.parts.values()]
+
+
+class _Divider(pickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.parts: dict[int, tuple[int, Any]] = {}
+
+    def persistent_id(self, value: Any) -> int | None:
+        is_filter = hasattr(type(value), "_multirate")
+        if is_filter or _is_numeric_array(value) or callable(value) or type(value) is ModuleType:
+            return self.parts.setdefault(id(value), (len(self.parts), value))[0]
+        return None
+
+
+class _Assembler(pickle.Unpickler):
+    def __init__(self, structure: bytes, parts: list[Any]) -> None:
+        super().__init__(io.BytesIO(structure))
+        self._parts = fresh(parts)
+
+    def persistent_load(self, place: int) -> Any:
+        return self._parts[place]

@@ -1,0 +1,5 @@
+"""The constrained receding-horizon Kalman filter."""
+
+from ...core.pickles import moved_name
+
+__getattr__ = moved_name  # pickles of release 0.1.0 take this folder for a module
