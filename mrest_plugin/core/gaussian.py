@@ -80,7 +80,7 @@ def log_density(y: Array, S: Array) -> float | None:
             return None
         white = along[kept] / np.sqrt(values[kept])
         root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-        half_log_det = np.log(np.abs(np.linalg.qr(root, mode="r").diagonal())).sum()
+        half_log_det = np.log(np.abs(np.linalg.qr(root).R.diagonal())).sum()
     return -0.5 * white.dot(white) - half_log_det - 0.5 * len(white) * math.log(math.tau)
 
 

@@ -31,7 +31,8 @@ HOMES = {
     "models.evaluation": "PointFunction",
     "models.lifting.continuous": "ContinuousSystem",
     "models.lifting.lifted": "LiftedModel",
-    "models.reactions.system": "Domain ReactionSystem",
+    "models.reactions.description": "Domain",
+    "models.reactions.system": "ReactionSystem",
     "models.variables": "Variables",
     "filters.base": "fill",
     "filters.engine.records": "Belief Call Continuous Correction Drawn FunctionSensor FunctionStep "

@@ -75,8 +75,8 @@ class LinearEquations(Equations):
         if push is not None:
             x += push
         start, end, by = self._settled
-        if P is start and earlier is end and F is by.F and Q is by.Q and fade == by.fading:
-            return Belief(x, end)
+        if P is start and end is earlier and F is by.F and Q is by.Q and fade == by.fading:
+            return Belief(x, self._settled[1])
         P = F.dot(P).dot(F.T)
         if fade != 1.0:
             P *= fade

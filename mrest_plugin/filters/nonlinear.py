@@ -107,10 +107,10 @@ class FunctionEquations(Equations):
         self._R = Checked("R", deferred_covariance)
         self._sensor = FunctionSensor(None, None, {})  # the latest, which records share
 
-    def configure(self, *, vectorized: bool = False, **functions: Any) -> None:
+    def configure(self, *, vectorized: bool | None = None, **functions: Any) -> None:
         set_functions(self.kf, **functions)
-        if vectorized:
-            self.kf.vectorized = vectorized
+        if vectorized is not None:
+            self.kf.vectorized = vectorized or self.kf.vectorized  # a subclass may have said so
 
     @staticmethod
     def model_arguments(dim_x: int) -> dict[str, Any]:

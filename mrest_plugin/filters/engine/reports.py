@@ -92,11 +92,11 @@ def restore_other_channels(kf: Any, before: dict[str, Array], block: slice, size
     others = np.ones(size, bool)
     others[block] = False
     square = np.ix_(others, others)
-    places = {"z": others, "y": others, "K": (slice(None), others), "S": square, "SI": square}
+    places: dict[str, Any] = {"K": (slice(None), others), "S": square, "SI": square}
     for name, old in before.items():
-        new = getattr(kf, name)
+        new, place = getattr(kf, name), places.get(name, others)
         if old.size == new.size and new.dtype != object:
-            new[places[name]] = old.reshape(new.shape).astype(float)[places[name]]
+            new[place] = old.reshape(new.shape).astype(float)[place]
 
 
 def innovation_of(
