@@ -19,6 +19,7 @@ from .engine import hindsight, persistence, retraction
 from .engine.engine import Engine
 from .engine.equations import Equations
 from .engine.reports import innovation_of, shape_placeholders
+from .lagged import follow_model
 
 _PARTS: WeakKeyDictionary[type, tuple[type[Equations], type[Engine]]] = WeakKeyDictionary()
 
@@ -210,6 +211,7 @@ class MultirateFilter:
             persistence.restore_first_release(self._multirate, state)
         else:
             self.__dict__.update(state)
+        follow_model(self._multirate)
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))

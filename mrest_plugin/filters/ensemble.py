@@ -42,6 +42,7 @@ class EnsembleEquations(FunctionEquations):
     """
 
     kind = "ensemble Kalman filter"
+    takes_long_states = True
     saved = ("first_time", "drawn")
     tells_steps_by_time = True  # for its draws
     keeps_members = True

@@ -29,6 +29,7 @@ class ExtendedEquations(FunctionEquations):
     """
 
     kind = "extended Kalman filter"
+    takes_long_states = True
     built = (*FunctionEquations.built, "given_fx")
 
     def __init__(self, state: FilterState) -> None:

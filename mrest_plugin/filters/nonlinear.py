@@ -17,6 +17,7 @@ from .engine.functions import UserFunction, check_function, set_functions
 from .engine.records import Call, Continuous, FunctionSensor, FunctionStep
 from .engine.snapshots import Checked, broadcast_covariance, deferred_covariance, fresh
 from .engine.state import FilterState, is_no_length
+from .lagged import follow_model
 
 
 class NonlinearFilter(MultirateFilter):
@@ -77,6 +78,7 @@ class NonlinearFilter(MultirateFilter):
             }
         )
         kf.model_functions, kf.state_names, kf.x = functions, functions.state_names, np.ravel(kf.x)
+        follow_model(kf._multirate)
         return kf
 
     def set_continuous(self, Qc: Any) -> None:

@@ -39,6 +39,7 @@ class UnscentedEquations(FunctionEquations):
     """
 
     kind = "unscented Kalman filter"
+    takes_long_states = True
 
     def __init__(self, state: FilterState) -> None:
         super().__init__(state)

@@ -33,6 +33,7 @@ class Equations:
     built: tuple[str, ...] = ()  # those that the constructor sets, which only a copy needs
     clears_y_on_none = False
     tells_steps_by_time = False
+    takes_long_states = False  # whether `LaggedEquations` can run it on more entries than `dim_x`
     keeps_members = False  # its beliefs are ensembles
     own_predict = False  # a subclass's `predict` takes the steps
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -51,3 +52,11 @@ def unscented_dt(ukf: Any) -> float:
 def set_unscented_dt(ukf: Any, dt: float) -> None:
     """Set an unscented filter's step length."""
     ukf._dt = dt
+
+
+def resized_points(scheme: Any, n: int) -> Any:
+    """Return sigma points like `scheme` for a state of `n` entries."""
+    resized = copy.copy(scheme)
+    resized.n = n
+    resized._compute_weights()
+    return resized

@@ -21,6 +21,7 @@ class Belief(NamedTuple):
     members: Array | None = None  # the ensemble, or the sigma points that a user wrote
     origin: Array | None = None  # the extended filter's mean before the step
     attributes: dict[str, Any] | None = None  # under the mixin, as the subclass's methods left them
+    whole: Belief | None = None  # with part of the state before, for a discrete DAE's readings
 
 
 @dataclass(frozen=True, eq=False)

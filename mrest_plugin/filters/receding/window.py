@@ -43,6 +43,7 @@ class WindowEquations(ExtendedEquations):
     """The extended filter's equations, for beliefs that are `Window`s and `WindowStep`s."""
 
     kind = "receding-horizon Kalman filter"
+    takes_long_states = False
     records = WINDOW_RECORDS
     saved = ("window", "prior", "samples")
     built = (*ExtendedEquations.built, "constraints")
