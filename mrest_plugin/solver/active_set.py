@@ -29,7 +29,7 @@ _SOLVE_ERROR = 1e-9
 class ActiveSet:
     """The bounds of one solve, and which of them are active.
 
-    The first `n` unknowns are variables. `spend` is called before each factorisation.
+    `spend` is called before each factorisation.
 
     Attributes
     ----------
@@ -43,8 +43,10 @@ class ActiveSet:
         The bound of each active row, and 0 elsewhere.
     """
 
-    def __init__(self, n: int, bounds: Array, side: Array, spend: Callable[[], None]) -> None:
-        self._n, self._spend = n, spend
+    def __init__(
+        self, is_variable: Array, bounds: Array, side: Array, spend: Callable[[], None]
+    ) -> None:
+        self._is_variable, self._spend = is_variable, spend
         self.lower, self.upper = lower, upper = bounds[0], bounds[1]
         if np.count_nonzero(lower <= upper) < len(lower):
             raise Declined("a lower bound is above its upper bound")
@@ -52,7 +54,7 @@ class ActiveSet:
         self.open = (((lower > -np.inf) | (upper < np.inf)) ^ self.fixed).nonzero()[0]
         self.side = np.zeros(len(side))
         if len(self.open):
-            self._open_variable = self.open < n
+            self._open_variable = is_variable.take(self.open)
             self._limits = lowest, highest = lower.take(self.open), upper.take(self.open)
             guess = side.take(self.open)
             self.side.put(self.open, guess * np.isfinite(np.where(guess < 0, lowest, highest)))
@@ -62,9 +64,8 @@ class ActiveSet:
         active, bound = self.fixed, self.upper
         if len(self.open):
             active, bound = active | (self.side != 0), np.where(self.side < 0, self.lower, bound)
-        self.free = active.astype(float)
-        self.free[: self._n] = ~active[: self._n]
-        self.pinned = (self.free == 0).nonzero()[0]
+        pinned = active == self._is_variable
+        self.free, self.pinned = 1.0 - pinned, pinned.nonzero()[0]
         self.target = np.where(active, bound, 0.0)
         self.pins = self.target.take(self.pinned)
         self.target.put(self.pinned, 0.0)
@@ -80,11 +81,13 @@ class ActiveSet:
 
         What the problem leaves open is taken from `guess`.
         """
-        step = self._settled_step(z, residual, np.zeros(len(z)) if guess is None else guess)
+        step = self._settled_step(z, residual, guess)
         if step is not None:
             return step
         bounds = self.lower, self.upper
-        interior, side = interior_step(self.matrix, z, residual, bounds, self._n, self._spend)
+        interior, side = interior_step(
+            self.matrix, z, residual, bounds, self._is_variable, self._spend
+        )
         self._activate(side.copy())
         step = self._settled_step(z, residual, interior)
         if step is not None:
@@ -93,7 +96,7 @@ class ActiveSet:
         return interior
 
     def _activate(self, side: Array) -> None:
-        self.side = side
+        self.side, self.matrix.careful = side, True
         self._pin()
         self.use(self.matrix, self._magnitude)
 
@@ -104,17 +107,19 @@ class ActiveSet:
     def violation(self, residual: Array) -> Array:
         """Return how far each row is outside its bounds; 0 for a variable."""
         outside = np.maximum(np.maximum(self.lower - residual, residual - self.upper), 0.0)
-        outside[: self._n] = 0.0
+        outside[self._is_variable] = 0.0
         return outside
 
-    def _settled_step(self, z: Array, residual: Array, guess: Array) -> Array | None:
+    def _settled_step(self, z: Array, residual: Array, guess: Array | None) -> Array | None:
         self._residual = residual
         for _ in range(_EXCHANGES):
-            step, right = guess.copy(), self.target - residual
-            step[self.pinned] = self.pins - z.take(self.pinned)
-            if np.count_nonzero(step):
-                right -= self.matrix.dot(step)
-            step += self.matrix.solve(right)
+            right, offsets = self.target - residual, self.pins - z.take(self.pinned)
+            if guess is None and not np.count_nonzero(offsets):
+                step = self.matrix.solve(right)
+            else:
+                step = np.zeros(len(z)) if guess is None else guess.copy()
+                step[self.pinned] = offsets
+                step += self.matrix.solve(right - self.matrix.dot(step))
             if not len(self.open) or not self._exchange(z, step):
                 return step
             self._activate(self.side)
@@ -124,20 +129,20 @@ class ActiveSet:
         """Add violated bounds and drop those that pull the wrong way. Tell whether any was."""
         places, is_variable, (lower, upper) = self.open, self._open_variable, self._limits
         side, unknown = self.side.take(places), (z + step).take(places)
-        value, pull = unknown, side
-        if places[-1] >= self._n or np.count_nonzero(side):
+        if is_variable[-1] and not np.count_nonzero(side):  # no complement is needed
+            value, wrong = unknown, (unknown > upper) | (unknown < lower)
+        else:
             complement = self.complement(step).take(places)
             value = np.where(is_variable, unknown, -complement)
             pull = np.where(is_variable, complement, unknown) * side
-        excess = np.maximum(value - upper, lower - value)
-        wrong = np.where(side, pull < 0, excess > 0)
+            wrong = np.where(side, pull < 0, (value > upper) | (value < lower))
         if not np.count_nonzero(wrong):
             return False
 
         scale = self.matrix.scale
-        error = _SOLVE_ERROR * largest((step / scale)[: self._n])
+        error = _SOLVE_ERROR * largest(step / scale * self._is_variable)
         allowed = error * np.where(is_variable, scale[places], 1 / scale[places])
         allowed += _FEASIBLE * (self._magnitude[places] + np.abs(value))
-        wrong &= (side != 0) | (excess > allowed)
+        wrong &= (side != 0) | (np.maximum(value - upper, lower - value) > allowed)
         self.side[places[wrong]] = np.where(side, 0.0, 2.0 * (value > upper) - 1.0)[wrong]
         return bool(wrong.any())

@@ -30,12 +30,12 @@ def interior_step(
     z: Array,
     residual: Array,
     bounds: tuple[Array, Array],
-    n: int,
+    is_variable: Array,
     spend: Callable[[], None],
 ) -> tuple[Array, Array]:
     """Return the step, and the side of each bound that is active after it. See `ActiveSet`."""
     size, (lower, upper) = len(z), bounds
-    is_variable, equal = np.arange(size) < n, lower == upper
+    equal = lower == upper
     below, above = (np.flatnonzero(np.isfinite(bound) & ~equal) for bound in bounds)
     at, sign = np.append(below, above), np.repeat([-1.0, 1.0], [len(below), len(above)])
     now = np.where(is_variable, z, residual)
@@ -75,8 +75,8 @@ def interior_step(
             gap = np.maximum(gap, min(width, 1e6) * scale)
             pull = width * min(width, 1e6) / gap
             continue
-        # An active bound's gap shrinks faster than its pull.
-        active = gap_change / gap < pull_change / pull
+        # An active bound's gap shrinks faster than its pull, or is as good as closed.
+        active = (gap_change / gap < pull_change / pull) | (gap < _COMPLEMENTARY**0.5 * scale)
         if infeasible < 1e-6 and mean < (_COMPLEMENTARY if length > 0.9 else _NEARLY):
             return step, np.sign(np.bincount(at, sign * active, size))
         length = min(1.0, reach)

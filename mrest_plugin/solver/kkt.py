@@ -33,8 +33,10 @@ class Conditions:
     def __init__(self, programme: Programme) -> None:
         self._terms = terms = programme.terms
         self.n, size = len(programme.quantity), len(programme.used)
-        self.z = np.zeros(size)
         self._inputs = [(np.zeros(t.unknowns.shape), np.zeros(t.parameters.shape)) for t in terms]
+        # A term that is the whole programme needs nothing gathered for it, or added up.
+        self._whole = len(terms) == 1
+        self.z = self._inputs[0][0].ravel() if self._whole else np.zeros(size)
         # The costs are added up like one more entry of the residual.
         self._sums = np.concatenate(
             [np.column_stack([t.unknowns, np.full(len(t.unknowns), size)]).ravel() for t in terms]
@@ -42,18 +44,19 @@ class Conditions:
         self._residuals = self._bind([term.derivatives.residual for term in terms])
         self._linearisations: dict[bool, tuple[list[Call], NewtonMatrix]] = {}
 
-        quantity = np.where(programme.used[: self.n], programme.quantity, -1)
+        self._quantity = quantity = np.where(programme.used[: self.n], programme.quantity, -1)
+        self.is_variable = np.arange(size) < self.n
         self.is_quantity = np.append(quantity >= 0, np.zeros(size - self.n, bool))
         self._members = np.argsort(quantity, kind="stable")[np.count_nonzero(quantity < 0) :]
-        _, self._starts, self._counts = np.unique(
-            quantity[self._members], return_index=True, return_counts=True
-        )
+        kinds, self._starts = np.unique(quantity[self._members], return_index=True)
+        self._largest, self._group = np.zeros(len(kinds) + 1), np.full(size, len(kinds))
+        self._group[self._members] = np.searchsorted(kinds, quantity[self._members])
         self._linearisation(exact=False)
 
     def begin(self, p: Array) -> None:
         """Start on a problem with these parameters."""
         for term, (_, parameters) in zip(self._terms, self._inputs, strict=True):
-            parameters[:] = p.take(term.parameters)
+            parameters[:] = p if self._whole else p.take(term.parameters)
         for _, matrix in self._linearisations.values():
             matrix.reset()
 
@@ -67,13 +70,16 @@ class Conditions:
         Unless it is `exact`, it leaves out the curvature of the rows.
         """
         calls, matrix = self._linearisation(exact)
-        heads, tails = [], []
-        for term, result in zip(self._terms, self._run(calls), strict=True):
-            count, width = term.unknowns.shape
-            result = result.reshape(count, -1)
-            heads.append(result[:, : width + 1].ravel())
-            tails.append(result[:, width + 1 :].ravel())
-        entries = np.concatenate(tails)
+        results = self._run(calls)
+        if self._whole:
+            heads, entries = [results[0][: len(self.z) + 1]], results[0][len(self.z) + 1 :]
+        else:
+            parts = [
+                np.hsplit(result.reshape(len(term.unknowns), -1), [term.unknowns.shape[1] + 1])
+                for term, result in zip(self._terms, results, strict=True)
+            ]
+            heads = [head.ravel() for head, _ in parts]
+            entries = np.concatenate([tail.ravel() for _, tail in parts])
         self.measure()
         if not (self._add_up(heads) and math.isfinite(entries.dot(entries))):
             return None
@@ -81,17 +87,18 @@ class Conditions:
         return matrix
 
     def measure(self) -> None:
-        self.magnitude = np.zeros(len(self.z))
-        sizes = np.maximum.reduceat(np.abs(self.z.take(self._members)), self._starts)
-        self.magnitude[self._members] = sizes.repeat(self._counts)
+        sizes = np.abs(self.z.take(self._members))
+        np.maximum.reduceat(sizes, self._starts, out=self._largest[:-1])
+        self.magnitude = self._largest.take(self._group)
 
     def _run(self, calls: list[Call]) -> list[Array]:
-        for term, (unknowns, _) in zip(self._terms, self._inputs, strict=True):
-            unknowns[:] = self.z.take(term.unknowns)
+        if not self._whole:
+            for term, (unknowns, _) in zip(self._terms, self._inputs, strict=True):
+                unknowns[:] = self.z.take(term.unknowns)
         return [call() for call in calls]
 
     def _add_up(self, results: list[Array]) -> bool:
-        total = np.bincount(self._sums, np.concatenate(results))
+        total = results[0] if self._whole else np.bincount(self._sums, np.concatenate(results))
         self.residual, self.cost = total[:-1], total.item(-1)
         return math.isfinite(total.dot(total))
 
@@ -110,6 +117,6 @@ class Conditions:
                 rows.append(unknowns[:, local.rows].ravel())
                 columns.append(unknowns[:, local.columns].ravel())
             pattern = np.concatenate(rows), np.concatenate(columns)
-            matrix = NewtonMatrix(*pattern, len(self.z), self.is_quantity[: self.n])
+            matrix = NewtonMatrix(*pattern, len(self.z), self._quantity)
             self._linearisations[exact] = self._bind(functions), matrix
         return self._linearisations[exact]

@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ _STUCK = {0.5**5: 2, 0.5**20: 100}
 # A change of under this many natural scales makes no difference to the cost.
 _NEGLIGIBLE = 1e-3
 # How crooked the first step is, relative to the quantities.
-_JITTER = 1e-5
+_JITTER = 2e-6
 
 
 class Task(NamedTuple):
@@ -100,8 +101,11 @@ class NewtonSolver:
         conditions.begin(task.p)
         self._task, start = task, task.start
         self._penalty: Any = 0.0
+        self._weights: Any = 0.0
         self._verdict = "no convergence"
-        self._active = active = ActiveSet(n, task.bounds, start.side, task.effort.spend)
+        self._active = active = ActiveSet(
+            conditions.is_variable, task.bounds, start.side, task.effort.spend
+        )
         z[:n], z[n:] = start.values[:n], start.multipliers[n:]
         self._keep_inside()
         z.put(active.pinned, active.pins)
@@ -126,12 +130,16 @@ class NewtonSolver:
         size = stride = math.inf
         exact, crooked, stiffness = False, self._curved, 0.0
         for round_ in range(_MAX_ROUNDS):
-            step = self._fresh_step(exact, stiffness)
+            self._round = round_
+            step, saddle = self._fresh_step(exact, stiffness)
+            self._task.effort.steps += 1
+            if saddle and largest(step * self._weights) > stride and self._escape(step):
+                continue
             origin = z.copy()
             if round_ >= _GAUSS_NEWTON_ROUNDS:
                 self._task.watch(self._point(origin), origin + step, 1)
             self._advance(step)
-            before, size = size, self._weigh(step, round_)
+            before, size = size, self._weigh(step)
             slow, stride = size > _REUSE_RATE * stride, size
             exact = exact or (slow and self._curved and (size < 0.1 or round_ >= _PATIENT_ROUNDS))
             last, trusted, size = self._correct(size, before, crooked)
@@ -145,31 +153,35 @@ class NewtonSolver:
                 stiffness /= 10
         raise Declined(self._verdict)
 
-    def _fresh_step(self, exact: bool, stiffness: float) -> Array:
+    def _fresh_step(self, exact: bool, stiffness: float) -> tuple[Array, bool]:
+        """Return a step from a new matrix, and whether the exact one heads for a saddle point."""
         conditions, active = self._conditions, self._active
-        self._task.effort.steps += 1
-        saddle = False
-        if exact and (matrix := conditions.linearise(exact=True)):
-            if self._use(matrix, stiffness):
-                return active.step(conditions.z, conditions.residual)
-            saddle = True
-        if not (matrix := conditions.linearise(exact=False)):
+        curved = conditions.linearise(exact=True) if exact else None
+        if curved is not None and self._use(curved, stiffness):
+            with suppress(Declined):  # as when dropping a bound uncovers a downward curve
+                step = active.step(conditions.z, conditions.residual)
+                if curved.is_convex():
+                    return step, False
+        if (matrix := conditions.linearise(exact=False)) is None:
             raise NotFinite(self._point(conditions.z))
         if not self._use(matrix, stiffness):
             raise Declined("the cost is not convex")
-        step = active.step(conditions.z, conditions.residual)
-        move = step[: conditions.n]
-        if saddle and (length := largest(move / matrix.scale[: conditions.n])) < 0.1:
-            if not length:
-                raise Declined("the start is a saddle point")
-            move *= 0.1 / length  # it leads away from the saddle point, but slowly
-        return step
+        return active.step(conditions.z, conditions.residual), curved is not None
+
+    def _escape(self, step: Array) -> bool:
+        """Lengthen and take a step that only creeps away from a saddle point. Tell if it did."""
+        move = step * self._conditions.is_variable
+        length = largest(move / self._active.matrix.scale)
+        if creeping := 0 < length < 0.01:
+            self._advance(step + 0.1 / length * move)
+        return creeping
 
     def _use(self, matrix: NewtonMatrix, stiffness: float) -> bool:
         """Factor `matrix`, and tell whether its steps head for a minimum."""
         conditions = self._conditions
         if stiffness:
             matrix.stiffen(conditions.z, conditions.residual, stiffness)
+        matrix.careful |= self._round > 0
         self._active.use(matrix, conditions.magnitude)
         return matrix.is_convex()
 
@@ -191,7 +203,7 @@ class NewtonSolver:
             # The first ratio flatters: the step before it also solved the linear part.
             remaining = smaller * (min(1.0, 4 * smaller / (size or 1.0)) if reuses else 1.0)
             stalled = smaller < _STALLED and 0.5 * before < size < _STALLED
-            converged = remaining < _TOLERANCE and smaller < 100 * _TOLERANCE
+            converged = remaining < _TOLERANCE and smaller < 0.1 * _JITTER
             if (stalled or converged) and self._is_minimum(correction):
                 return correction, True, smaller
             trusted = trusted or smaller < 0.5 * size
@@ -245,6 +257,9 @@ class NewtonSolver:
         matrix, z = active.matrix, conditions.z
         if largest(last / matrix.scale) < _NEGLIGIBLE:
             return matrix.is_convex()
+        if not matrix.careful:
+            matrix.careful = True
+            return False
         # Where a slope is nearly infinite, steps are tiny although they matter.
         size = np.maximum(conditions.magnitude, np.abs(z))
         allowed = _NEGLIGIBLE * matrix.scale + _STALLED * np.abs(z) + 1e-14 * size
@@ -258,16 +273,17 @@ class NewtonSolver:
             return False
         return matrix.is_convex()
 
-    def _weigh(self, step: Array, round_: int) -> float:
+    def _weigh(self, step: Array) -> float:
         """Set the weights that make changes relative, and return the size of the `step` taken."""
-        conditions = self._conditions
+        conditions, negligible = self._conditions, _NEGLIGIBLE * self._active.matrix.scale
         for _ in range(2):
-            self._typical = np.maximum(
-                conditions.magnitude, _NEGLIGIBLE * self._active.matrix.scale
-            )
+            # A quantity that is all but zero is judged by its scale, which may be far too wide.
+            greatest = largest(conditions.magnitude)
+            least = np.minimum(negligible, 1e-6 * max(greatest, 1.0))
+            self._typical = np.maximum(conditions.magnitude, least)
             self._weights = conditions.is_quantity / self._typical
-            if round_ >= _PATIENT_ROUNDS:
-                self._weights[self._typical < 1e-14 * conditions.magnitude.max()] = 0.0
+            if self._round >= _PATIENT_ROUNDS:
+                self._weights[self._typical < 1e-14 * greatest] = 0.0
             size = largest(step * self._weights)
             if size < 0.1:
                 break

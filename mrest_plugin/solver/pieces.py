@@ -48,7 +48,9 @@ class Pieces:
         here, there = (self._kinks.switches(x, p) for x in (point.values, aim))
         crossed = (here * there <= 0) & (here != there) & (self._branch == 0)
         self._crossings += weight * crossed
-        self._size[crossed] = np.maximum(self._size, np.abs(here - there))[crossed]
+        # A switch that has crept up to zero says little about its own size.
+        size = np.fmax(np.abs(here - there), 1e-3 * np.fmax.reduce(np.abs(here)))
+        self._size[crossed] = np.maximum(self._size, size)[crossed]
         held = crossed & (self._crossings >= self._allowed)
         if held.any():
             side = np.sign(np.where(here, here, there))

@@ -1,0 +1,102 @@
+"""A natural scale for each unknown, so that "small" does not depend on the model's units.
+
+It is found as a standard deviation would be. The cost gives that of the noise, the noise gives that
+of the rows that hold it, and those rows give that of their other variables, and so on. It need only
+be right to a factor of a hundred or so.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import Array
+
+_SWEEPS = 3
+# Scales relative to a variable's magnitude: the one to guess, one that is suspect, and the least.
+_GUESS, _FINE, _FINEST = 1e-2, 1e-5, 1e-8
+
+
+class Scales:
+    """The scales for a Jacobian with entries at (`row`, `variable`), among `size` unknowns.
+
+    Attributes
+    ----------
+    widened : ndarray or float
+        A least scale for each variable.
+    held : ndarray of bool or True
+        Which unknowns the cost's curvature or an active row has any hold on. The rest run off until
+        a bound stops them.
+    """
+
+    def __init__(self, row: Array, variable: Array, size: int, quantity: Array) -> None:
+        self._row, self._variable, self._n, self._m = (
+            row,
+            variable,
+            len(quantity),
+            size - len(quantity),
+        )
+        self._is_noise, self._group = quantity < 0, quantity + 1
+        self.widened: Any = 0.0
+        self.held: Any = True
+
+    def fill(self, jacobian: Array, curvature: Array, magnitude: Array) -> None:
+        """Take the Jacobian's entries, the Hessian's diagonal and the variables' magnitudes."""
+        self._squares, self._curvature = jacobian * jacobian, curvature[: self._n]
+        self._magnitude = magnitude
+
+    def pivots(self, free: Array, added: Array | None) -> Array:
+        """Return 1 / variance for each variable, and the variance of its value for each row.
+
+        See `NewtonMatrix.factor` for the arguments.
+        """
+        n, own = self._n, np.abs(self._curvature)
+        moving, active = free[:n], free[n:]
+        if added is not None:
+            own += added[:n]
+        precision = self._precisions(own, moving, active)
+        # Noise that is lost in a quantity's rounding error gives it no scale.
+        least = np.maximum(_FINEST * self._magnitude, self.widened)
+        variance = np.maximum(1 / precision, least * least)
+        spread = self._of_rows(moving * variance)
+        if added is not None:
+            spread -= added[n:]
+        if np.count_nonzero(spread) < self._m:  # such a row holds only pinned variables
+            spread += (spread == 0) * (self._of_rows(self._guess()) + 1e-30)
+        return np.concatenate([1 / variance, spread])
+
+    def are_suspect(self, scale: Array) -> bool:
+        """Tell whether a scale may be so far too small that a solve would not show it."""
+        return bool(np.count_nonzero(scale[: self._n] < _FINE * self._magnitude))
+
+    def _precisions(self, own: Array, moving: Array, active: Array) -> Array:
+        """Spread the precision of the noise to the other variables. Infinity is not yet known."""
+        is_source = self._is_noise & (self._curvature > 0)
+        precision, self.held = np.where(is_source, own, np.inf), True
+        for _ in range(_SWEEPS):
+            spread = self._of_rows(moving / precision)
+            told = self._of_variables(active / np.where(spread, spread, np.inf))
+            precision = np.where(is_source, own, np.where(told, told + own, np.inf))
+            unknown = precision == np.inf
+            if not np.count_nonzero(unknown):
+                return precision
+            # A quantity has much the same scale wherever it occurs.
+            sums = np.bincount(self._group, np.where(unknown, 0.0, precision))
+            means = sums / np.bincount(self._group, ~unknown)
+            means[0] = np.nan
+            precision = np.where(unknown, np.fmin(means, np.inf).take(self._group), precision)
+            unknown = precision == np.inf
+            if not unknown.dot(moving):
+                return np.where(unknown, 1.0, precision)
+        self.held = np.append(own + self._of_variables(active) > 0, np.ones(self._m, bool))
+        return np.where(unknown, np.where(own, own, 1 / self._guess()), precision)
+
+    def _of_rows(self, variances: Array) -> Array:
+        return np.bincount(self._row, self._squares * variances.take(self._variable), self._m)
+
+    def _of_variables(self, precisions: Array) -> Array:
+        return np.bincount(self._variable, self._squares * precisions.take(self._row), self._n)
+
+    def _guess(self) -> Array:
+        return np.where(self._magnitude > 1e-20, _GUESS * self._magnitude, 1.0) ** 2
