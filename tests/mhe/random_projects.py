@@ -150,6 +150,8 @@ def choose_settings(dice, mhe):
             setattr(settings, name, value)
     if "continuous" in dice.features and dice.maybe("nl_cons_check_colloc_points"):
         settings.nl_cons_check_colloc_points = True
+    if dice.maybe("IPOPT alone", 0.15) and hasattr(settings, "solver"):
+        settings.solver = "ipopt"
     for kind, name in (("_x", "a"), ("_x", "b"), ("_u", "u"), ("_z", "flow")):
         if name in getattr(mhe.model, kind).keys() and dice.maybe(f"scaling of {name}"):  # noqa: SIM118
             mhe.scaling[kind, name] = dice.pick(0.2, 5.0)
@@ -161,6 +163,8 @@ def set_limits(dice, mhe):
         mhe.bounds["upper", "_x", "a"] = 1.0
     if dice.maybe("limit on an entry of b"):
         mhe.bounds["lower", "_x", "b", 1] = 0.55
+    if not any("limit" in feature for feature in dice.features):  # or ours bounds more states
+        mhe.settings.cons_check_colloc_points = not dice.maybe("bounds between steps only")
     if "gain" in mhe._p_est.keys() and dice.maybe("limit on gain"):  # noqa: SIM118
         mhe.bounds["lower", "_p_est", "gain"] = 0.95
     if "noisy input" in dice.features and dice.maybe("limit on u"):
@@ -355,6 +359,7 @@ def assign_aux_fun(mhe):
 
 def set_up_again(mhe):
     if not mhe.n_eps:  # with soft constraints, the host's second set-up fails
+        mhe.settings.cons_check_colloc_points = True
         mhe.bounds["lower", "_x", "a"] = -5.0
         mhe.setup()
         mhe.set_initial_guess()
