@@ -116,13 +116,26 @@ class NewtonSolver:
         cost = conditions.cost + z[n:].dot((conditions.residual - active.target)[n:])
         complement = active.complement(last)
         error = (complement + active.target) * active.free
+        inf_pr = largest(error[n:])
+        if inf_pr > 100 * _TOLERANCE and self._unmet(np.abs(error[n:])):
+            raise Declined(
+                "a constraint on noise or slack alone is not met"
+            )  # no quantity shows it
         other = complement - error
         values, multipliers = np.concatenate([z[:n], -other[n:]]), z.copy()
         multipliers[:n] = other[:n]
         if len(active.open):
             values = np.minimum(np.maximum(values, active.lower), active.upper)
         solution = Solution(values, multipliers, active.side)
-        return Found(solution, cost, largest(error[n:]), largest(error[:n]))
+        return Found(solution, cost, inf_pr, largest(error[:n]))
+
+    def _unmet(self, errors: Array) -> bool:
+        """Tell whether any row's error is more than a small part of the terms that it sums."""
+        conditions, n = self._conditions, self._conditions.n
+        size = np.maximum(conditions.magnitude, np.abs(conditions.z))
+        size[n:] = 0.0
+        terms = self._active.matrix.term_sizes(size)[n:]
+        return bool(np.any(errors > _NEGLIGIBLE * terms + 100 * _TOLERANCE))
 
     def _iterate(self) -> Array:
         """Move z close to the optimum, and return the last step to it."""
