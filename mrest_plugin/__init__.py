@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .core import pickles as _pickles
 
 if TYPE_CHECKING:
-    from .analysis.faults import FaultDetector
+    from .analysis.faults.detector import FaultDetector
     from .analysis.monte_carlo import monte_carlo
     from .analysis.tuning import tune_noise
     from .core.errors import (
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that a filterpy user never waits for do-mpc or pandas.
 _EXPORTS = {
-    "analysis.faults": ["FaultDetector"],
+    "analysis.faults.detector": ["FaultDetector"],
     "analysis.monte_carlo": ["monte_carlo"],
     "analysis.tuning": ["tune_noise"],
     "core.errors": [

@@ -17,10 +17,10 @@ from typing import Any
 
 PACKAGE = "mrest_plugin"
 
-# All that a pickled filter can hold. A name may move to another module, but must stay.
+# All that a pickled filter or fault detector can hold. A name may move to another module, but must stay.
 HOMES = {
     "core.channels": "Channels",
-    "core.readings": "Below Readings",
+    "core.readings": "Below Innovation Readings",
     "models.constraints.inferred": "InferredShapes _OfContinuousModel _OfDiscreteModel _OfFunction",
     "models.constraints.projection": "Polyhedron",
     "models.constraints.shapes": "Bounds Concave Convex LinearEquality Nondecreasing Nonincreasing",
@@ -50,11 +50,14 @@ HOMES = {
     "filters.receding.records": "Anchor Observation Sample Samples SampleSensor Slot Window "
     "WindowStep",
     "filters.unscented": "MultirateUnscentedKalmanFilter",
+    "analysis.faults.detector": "FaultDetector FaultReport _Tested",
+    "analysis.faults.isolation": "Diagnosis Evidence",
 }
 
 # Modules that the pickles of release 0.1.0 name. One that has become a folder is not listed here:
 # its __init__.py has ``__getattr__ = moved_name``.
 MOVED = {
+    "analysis": "isolation",
     "filters": "lifted_channels lifted_frames records saved_functions window_records",
     "models": "algebraic continuous inferred_shapes integration projection window_constraints",
 }

@@ -18,7 +18,7 @@ from mrest_plugin import (
     MultirateUnscentedKalmanFilter,
     RecedingHorizonKalmanFilter,
 )
-from mrest_plugin.analysis.cusum import mean_run_length
+from mrest_plugin.analysis.faults.cusum import mean_run_length
 from mrest_plugin.core.readings import Innovation
 from mrest_plugin.plants import four_tanks
 from mrest_plugin.plants.four_tanks import SENSORS

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, softmax
 
-from ..core.checks import Array, as_matrix, as_vector
-from ..core.errors import InputError
-from ..core.readings import Innovation
+from ...core.checks import Array, as_matrix, as_vector
+from ...core.errors import InputError
+from ...core.readings import Innovation
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ..core.checks import Array, as_count, as_number
-from ..core.errors import InputError
-from ..core.readings import Innovation
-from ..running.drivers import driver_for
-from ..running.drivers.protocol import Driver
+from ...core.checks import Array, as_count, as_number
+from ...core.errors import InputError
+from ...core.readings import Innovation
+from ...running.drivers import driver_for
+from ...running.drivers.protocol import Driver
 from .cusum import cusum_limit, mean_run_length
 from .isolation import Diagnosis, Evidence, diagnose
 
