@@ -31,7 +31,7 @@ _PIVOTED = 1e-13
 # Refinement ends at a correction of this fraction of the solution, whose error is far smaller.
 _REFINED = 1e-4
 _REFINEMENTS = 4
-_STRETCHES = 2
+_STRETCHES = 3
 
 
 class NewtonMatrix:
@@ -172,11 +172,12 @@ class NewtonMatrix:
         push = (
             scatter(self._size) * self._weight * self._scales.held * self._free * self._is_variable
         )
-        softness = np.abs(self._ldl.solve(push) * self._weight)[: self._n]
-        if not softness.max() * _PRIMAL > _REFINED:
+        give = self._ldl.solve(push)
+        if not largest((give * self._weight)[: self._n]) * _PRIMAL > _REFINED:
             return False
-        wider = self.scale[: self._n] * np.sqrt(np.fmin(softness, 1 / _PRIMAL))
-        self._scales.widened = np.where(softness > 10, wider, self._scales.widened)
+        # By the Cauchy-Schwarz inequality, no standard deviation is smaller than this.
+        least = np.abs(give[: self._n]) / np.sqrt(abs(give.dot(push)))
+        self._scales.widened = np.fmax(self._scales.widened, 0.3 * least)
         self._factor()
         return True
 

@@ -29,6 +29,7 @@ from .budget import Effort
 from .kkt import Conditions
 from .matrix import NewtonMatrix, largest, scatter
 from .programme import Declined, Programme, Solution
+from .search import LineSearch
 
 _TOLERANCE = 1e-8
 # Steps under this that no longer shrink are rounding error.
@@ -40,9 +41,10 @@ _GAUSS_NEWTON_ROUNDS = 2
 _PATIENT_ROUNDS = 4
 # A factored matrix is reused while each step is at most this fraction of the one before.
 _REUSE_RATE = 0.2
-_SHORTEST_STEP = 0.5**30
-# Parts of a step to which it is cut back, and how much that says for a kink.
-_STUCK = {0.5**5: 2, 0.5**20: 100}
+# After this many halvings of a step, how much it says for a kink.
+_STUCK = {4: 2, 19: 100}
+# The shares of the rows' curvature to try, until the matrix leads to a minimum.
+_CURVATURES = (1.0, 0.9, 0.5)
 # A change of under this many natural scales makes no difference to the cost.
 _NEGLIGIBLE = 1e-3
 # How crooked the first step is, relative to the quantities.
@@ -100,12 +102,12 @@ class NewtonSolver:
         conditions, n, z = self._conditions, self._conditions.n, self._conditions.z
         conditions.begin(task.p)
         self._task, start = task, task.start
-        self._penalty: Any = 0.0
         self._weights: Any = 0.0
         self._verdict = "no convergence"
         self._active = active = ActiveSet(
             conditions.is_variable, task.bounds, start.side, task.effort.spend
         )
+        self._line = LineSearch(conditions, active, self._advance)
         z[:n], z[n:] = start.values[:n], start.multipliers[n:]
         self._keep_inside()
         z.put(active.pinned, active.pins)
@@ -148,9 +150,9 @@ class NewtonSolver:
             self._task.effort.steps += 1
             if saddle and largest(step * self._weights) > stride and self._escape(step):
                 continue
-            origin = z.copy()
+            self._line.mark()
             if round_ >= _GAUSS_NEWTON_ROUNDS:
-                self._task.watch(self._point(origin), origin + step, 1)
+                self._task.watch(self._point(z), z + step, 1)
             self._advance(step)
             before, size = size, self._weigh(step)
             slow, stride = size > _REUSE_RATE * stride, size
@@ -160,26 +162,30 @@ class NewtonSolver:
                 return last
             if trusted and (round_ < _PATIENT_ROUNDS or not slow or stride < 100 * _STALLED):
                 crooked, stiffness = False, stiffness / 10
-            elif self._search(origin, step) < 1:
-                stiffness = 1.0
             else:
-                stiffness /= 10
+                stiffness = stiffness / 10 if self._search(step) else 1.0
         raise Declined(self._verdict)
 
     def _fresh_step(self, exact: bool, stiffness: float) -> tuple[Array, bool]:
         """Return a step from a new matrix, and whether the exact one heads for a saddle point."""
         conditions, active = self._conditions, self._active
-        curved = conditions.linearise(exact=True) if exact else None
-        if curved is not None and self._use(curved, stiffness):
+        multipliers, saddle = conditions.z[conditions.n :], False
+        known = multipliers.copy() if exact else multipliers
+        for share in _CURVATURES if exact else ():
+            multipliers[:] = share * known  # they weigh the curvature, and the step finds them anew
+            if (matrix := conditions.linearise(exact=True)) is None:
+                break
             with suppress(Declined):  # as when dropping a bound uncovers a downward curve
-                step = active.step(conditions.z, conditions.residual)
-                if curved.is_convex():
-                    return step, False
+                if self._use(matrix, stiffness):
+                    step = active.step(conditions.z, conditions.residual)
+                    if matrix.is_convex():
+                        return step, saddle
+            saddle = True
         if (matrix := conditions.linearise(exact=False)) is None:
             raise NotFinite(self._point(conditions.z))
         if not self._use(matrix, stiffness):
             raise Declined("the cost is not convex")
-        return active.step(conditions.z, conditions.residual), curved is not None
+        return active.step(conditions.z, conditions.residual), saddle
 
     def _escape(self, step: Array) -> bool:
         """Lengthen and take a step that only creeps away from a saddle point. Tell if it did."""
@@ -236,33 +242,17 @@ class NewtonSolver:
         z += move
         return move
 
-    def _search(self, origin: Array, step: Array) -> float:
-        """Move from `origin` by the longest part of `step` that lowers the merit function."""
-        conditions, active = self._conditions, self._active
-        corrected = conditions.z - origin
-        # The penalties fall slowly, or the steps could go round in circles.
-        self._penalty = penalty = np.maximum(2 * np.abs(origin + step), 0.8 * self._penalty)
-
-        def merit(move: Array) -> float:
-            conditions.z[:] = origin
-            self._advance(move)
-            if not conditions.evaluate():
-                return math.inf
-            return conditions.cost + penalty.dot(active.violation(conditions.residual))
-
-        to_beat, length = merit(0 * step), 1.0
-        to_beat += 1e-13 * abs(to_beat)
-        if merit(corrected) <= to_beat:
-            return length
-        while not (reached := merit(length * step)) <= to_beat:
-            if reached == math.inf and not self._task.inside and active.side[: conditions.n].any():
+    def _search(self, step: Array) -> bool:
+        """Keep as much of `step` as lowers the merit function, and tell whether that is all."""
+        origin, whole = self._line.origin, True
+        for halvings, finite in self._line.failures(step):
+            on_bound = self._active.side[: self._conditions.n].any()
+            if on_bound and not (finite or self._task.inside):
                 raise NotFinite(self._point(origin))
-            length *= 0.5
-            if length in _STUCK:
-                self._task.watch(self._point(origin), origin + step, _STUCK[length])
-            if length < _SHORTEST_STEP:
-                raise Declined("the line search failed")
-        return length
+            if halvings in _STUCK:
+                self._task.watch(self._point(origin), origin + step, _STUCK[halvings])
+            whole = False
+        return whole
 
     def _is_minimum(self, last: Array) -> bool:
         """Tell whether z + `last` is a minimum, given that the quantities hardly move any more."""
