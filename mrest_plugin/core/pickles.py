@@ -17,7 +17,7 @@ from typing import Any
 
 PACKAGE = "mrest_plugin"
 
-# All that a pickled filter or fault detector can hold. A name may move to another module, but must stay.
+# All that a pickled filter or detector can hold. A name may move to another module, but must stay.
 HOMES = {
     "core.channels": "Channels",
     "core.readings": "Below Innovation Readings",
