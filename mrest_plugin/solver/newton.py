@@ -45,6 +45,7 @@ _REUSE_RATE = 0.2
 _STUCK = {4: 2, 19: 100}
 # The shares of the rows' curvature to try, until the matrix leads to a minimum.
 _CURVATURES = (1.0, 0.9, 0.5)
+_LEAP = 15
 # A change of under this many natural scales makes no difference to the cost.
 _NEGLIGIBLE = 1e-3
 # How crooked the first step is, relative to the quantities.
@@ -148,9 +149,11 @@ class NewtonSolver:
             self._round = round_
             step, saddle = self._fresh_step(exact, stiffness)
             self._task.effort.steps += 1
-            if saddle and largest(step * self._weights) > stride and self._escape(step):
-                continue
             self._line.mark()
+            if saddle and largest(step * self._weights) > stride:
+                self._escape(step)
+                stride = math.inf
+                continue
             if round_ >= _GAUSS_NEWTON_ROUNDS:
                 self._task.watch(self._point(z), z + step, 1)
             self._advance(step)
@@ -187,13 +190,15 @@ class NewtonSolver:
             raise Declined("the cost is not convex")
         return active.step(conditions.z, conditions.residual), saddle
 
-    def _escape(self, step: Array) -> bool:
-        """Lengthen and take a step that only creeps away from a saddle point. Tell if it did."""
+    def _escape(self, step: Array) -> None:
+        """Take a much longer step than this one, which only creeps away from a saddle point."""
         move = step * self._conditions.is_variable
         length = largest(move / self._active.matrix.scale)
-        if creeping := 0 < length < 0.01:
+        if length < 0.01:  # too close for the merit function to tell
             self._advance(step + 0.1 / length * move)
-        return creeping
+        else:
+            self._advance(step + _LEAP * move)
+            self._search(step + _LEAP * move)
 
     def _use(self, matrix: NewtonMatrix, stiffness: float) -> bool:
         """Factor `matrix`, and tell whether its steps head for a minimum."""
@@ -216,7 +221,10 @@ class NewtonSolver:
         if crooked:
             guess, size = -self._jitter(), max(size, 10 * _JITTER)
         while conditions.evaluate():
-            correction = active.step(conditions.z, conditions.residual, guess)
+            try:
+                correction = active.step(conditions.z, conditions.residual, guess)
+            except Declined:  # the matrix no longer fits
+                break
             self._task.effort.steps += 1
             smaller = largest(correction * self._weights)
             # The first ratio flatters: the step before it also solved the linear part.

@@ -13,7 +13,7 @@ from .active_set import ActiveSet
 from .kkt import Conditions
 from .programme import Declined
 
-_HALVINGS = 30
+_HALVINGS, _BENDS = 30, 4
 
 
 class LineSearch:
@@ -37,26 +37,36 @@ class LineSearch:
         For each part of `step` that is no better, yield how many halvings it has had, and whether
         the model was finite there. z is left at the first that is better.
         """
-        conditions, matrix = self._conditions, self._active.matrix
         # The penalties fall slowly, or the steps could go round in circles.
         self._penalty = np.maximum(2 * np.abs(self.origin + step), 0.8 * self._penalty)
         to_beat = self._merit(self._cost, self._residual)
         to_beat += 1e-13 * abs(to_beat)
-        if self._try(conditions.z - self.origin) <= to_beat:
+        if self._try(self._conditions.z - self.origin) <= to_beat:
             return
-        slope, is_variable = matrix.dot(step), conditions.is_variable
+        slope = self._active.matrix.dot(step)
         for halvings in range(_HALVINGS + 1):
             length = 0.5**halvings
-            reached = self._try(length * step)
-            if to_beat < reached < math.inf:
-                # In a curved valley a good step leaves the rows, so bend it back to them.
-                bend = (self._residual + length * slope - conditions.residual) * ~is_variable
-                if self._try(length * step + matrix.solve(bend) * is_variable) <= to_beat:
-                    return
+            reached = self._bend(length * step, self._residual + length * slope, to_beat)
             if reached <= to_beat:
                 return
             yield halvings, reached < math.inf
         raise Declined("the line search failed")
+
+    def _bend(self, move: Array, promised: Array, to_beat: float) -> float:
+        """Try `move`, and return its merit. Bend it until the rows have their `promised` values.
+
+        In a curved valley even a good step leaves the rows, and their penalty hides its gain.
+        """
+        conditions, reached = self._conditions, self._try(move)
+        for _ in range(_BENDS):
+            if not to_beat < reached < math.inf:
+                break
+            missed = (promised - conditions.residual) * ~conditions.is_variable
+            move = move + self._active.matrix.solve(missed) * conditions.is_variable
+            before, reached = reached, self._try(move)
+            if not reached - to_beat < 0.5 * (before - to_beat):
+                break
+        return reached
 
     def _try(self, move: Array) -> float:
         conditions = self._conditions
