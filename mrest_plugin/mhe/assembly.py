@@ -77,7 +77,7 @@ class Assembly:
             window, self._solvers(), self._arrival, selector, settings.nlpsol_opts
         )
         self.arguments = Arguments(self._names, window, self._vectors, self._own_objective)
-        self.arguments.set_gate(settings.gate)
+        self._take_up(settings)
         self.functions = UserFunctions(mhe, window)
         self.results = Results(mhe, self.parts, window.problem)
         self.recorder = Recorder(settings.max_data_rows)
@@ -93,8 +93,13 @@ class Assembly:
         if vars(settings) != self._checked:
             settings.check_change(self._at_setup)
             self._selector.configure(settings)
-            self.arguments.set_gate(settings.gate)
+            self._take_up(settings)
             self._checked = settings.snapshot()
+
+    def _take_up(self, settings: Any) -> None:
+        self.arguments.set_gate(settings.gate)
+        if settings.max_step_time is not None:
+            self.machinery.build_ahead()
 
     def _solvers(self) -> Solvers:
         settings, integer = self._mhe.settings, self.parts.integer

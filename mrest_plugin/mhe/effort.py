@@ -46,8 +46,11 @@ class Effort:
         parameters: Array,
         bounds: Array,
         once: Array,
+        choice: str | None = None,
     ) -> tuple[Solution, dict[str, Any]]:
-        solution, stats = solvers.solve(self.choice, start, parameters, bounds, once, self._budget)
+        """See `Solvers.solve`. The default `choice` is the user's."""
+        choice = choice or self.choice
+        solution, stats = solvers.solve(choice, start, parameters, bounds, once, self._budget)
         self._solves.append(stats)
         return solution, stats
 
@@ -57,8 +60,7 @@ class Effort:
         if len(self._solves) > 1:
             for name in ("iter_count", "t_wall_total"):
                 stats[name] = sum(each.get(name, 0) for each in self._solves)
-            slow = [each for each in self._solves if each["solver"] != "fast"]
-            if slow:
+            if slow := [each for each in self._solves if each.get("fast_path_declined")]:
                 stats["solver"] = slow[0]["solver"]
-                stats["fast_path_declined"] = slow[0].get("fast_path_declined")
+                stats["fast_path_declined"] = slow[0]["fast_path_declined"]
         return stats

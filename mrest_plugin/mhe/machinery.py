@@ -44,3 +44,12 @@ class Machinery:
         self.watcher = Watcher(window, self.table, bool(arrival and arrival.linearises))
         self.rescue = Rescue(window, self.table, self.guesses, self.screen)
         self.faithful = bool(arrival and arrival.name == "ekf") and not window.problem.extended
+
+    def build_ahead(self) -> None:
+        """Build now what is otherwise built on first need, as a step could not interrupt that."""
+        terms = [term.derivatives for term in self.window.problem.programme.terms]
+        if self.arrival:
+            terms += self.long_window.chain.derivatives
+        for each in terms:
+            _ = each.residual, each.gauss_newton, each.exact, each.has_linear_rows
+        _ = self.solvers.ipopt

@@ -3,7 +3,7 @@
     depart   the oldest stage leaves the window, and the arrival cost absorbs it
     solve    the window, with a remedy if that fails
     watch    how far that moved the past
-    revise   if it is due: solve the history, absorb it again, and solve the window once more
+    revise   if it is due: solve the history with the window, and absorb it again
 
 After a retraction, the steps since the reading are first taken again.
 """
@@ -101,9 +101,13 @@ class Stepper:
             return attempt, watch
         nodes[place : -self._stages] = absorbed
         start = machinery.table.write(stretch.window, machinery.table.places, estimate.solution)
-        revised = self._solver.attempt(nodes, estimate, start, choosing=False)
-        if not revised.stats["success"]:
-            return attempt, watch
+        if machinery.faithful:  # the new prior is the one under which that is the solution
+            revised = self._solver.pose(nodes, estimate, start, choosing=False, gating=False)
+            revised = revised._replace(estimate=self._solver.with_solution(revised.estimate, start))
+        else:
+            revised = self._solver.attempt(nodes, estimate, start, choosing=False)
+            if not revised.stats["success"]:
+                return attempt, watch
         effort.revised += len(absorbed)
         return revised._replace(stats=attempt.stats), watch._replace(rewritten=departed[0].step)
 

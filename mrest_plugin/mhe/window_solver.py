@@ -11,10 +11,11 @@ from ..core.checks import Array
 from ..solver.programme import Solution
 from .arrival.choosing import choose, holding_for
 from .arrival.history import History
-from .arrival.screening import is_gated
+from .arrival.screening import any_gated
 from .arrival.selector import hold
 from .effort import Effort
 from .machinery import Machinery
+from .problem.optima import lower
 from .records import Attempt, Belief, Estimate, Holding, Inputs, Node, Summary
 
 
@@ -57,22 +58,61 @@ class WindowSolver:
     def attempt(
         self, nodes: list[Node], last: Estimate, start: Solution | None, choosing: bool
     ) -> Attempt:
-        """As `solve`, with one try. If that fails, the estimate holds the start."""
+        """As `solve`, with no remedy. If it fails, the estimate holds the start."""
+        posed = self.pose(nodes, last, start, choosing, gating=True)
+        window, (nodes, estimate, _, bounds) = self._window, posed
+        start, parameters, optima = estimate.solution, estimate.parameters, self._machinery.optima
+        solve = partial(
+            self._effort.solve,
+            self._machinery.solvers,
+            parameters=parameters,
+            bounds=bounds,
+            once=window.stated_once(bounds, parameters),
+        )
+        solution, stats = solve(start)
+        if not stats["success"]:
+            return Attempt(nodes, estimate, stats, bounds)
+        if optima.came_far(start, solution, stats):
+            solution, stats = lower((solution, stats), solve(start, choice="ipopt"))
+        if stats["solver"] == "fast" or not window.padded:  # else it is the host's own answer
+            places, filled = self._machinery.table.places, estimate.window
+            solution, stats = optima.best(
+                solution, stats, places, bounds, filled, estimate.prior, solve
+            )
+        return Attempt(nodes, self.with_solution(estimate, solution), stats, bounds)
+
+    def with_solution(self, estimate: Estimate, solution: Solution) -> Estimate:
+        """Return a posed `estimate` with its solution."""
+        if held := list(estimate.holding.parameters):  # not only to the solver's tolerance
+            problem = self._window.problem
+            places = problem.variables["state"][:, held]
+            solution.values[places] = estimate.parameters[held] / problem.scaling[places]
+        return estimate._replace(solution=solution)
+
+    def pose(
+        self,
+        nodes: list[Node],
+        last: Estimate,
+        start: Solution | None,
+        choosing: bool,
+        gating: bool,
+    ) -> Attempt:
+        """Return the window's problem, with the start in place of a solution."""
         window, history, inputs = self._window, self._history, self._inputs
         summary = history.behind(nodes, len(nodes))
         filled = history.fill(nodes[-window.problem.stages :], inputs.y)
-        rows, fade, parameters, bounds = self._numbers(filled)
+        fade, parameters, bounds = self._numbers(filled)
         start = start or self._machinery.guesses.shifted(last.solution, nodes[-1], parameters)
         first = window.problem.variables["x"][0, -1]
         x_first = start.values.take(first) * window.problem.scaling.take(first)
         values = np.concatenate([x_first, inputs.state[len(first) :]])
         prior = Belief(values, history.initial.P) if window.padded else summary.belief
 
-        if any(map(is_gated, filled)):
+        if gating and any_gated(filled):
             filled = self._gated(filled, start, parameters, bounds, prior)
             real = [node for node in filled if node.step >= window.padded]
             nodes = nodes[: -len(real)] + real
-            rows, fade, parameters, bounds = self._numbers(filled)
+            fade, parameters, bounds = self._numbers(filled)
 
         holding = last.holding
         if choosing and (history.selector or inputs.held or holding.parameters):
@@ -84,36 +124,17 @@ class WindowSolver:
         else:
             window.set_prior(parameters, prior.x, prior.P)
 
-        solve = partial(
-            self._effort.solve,
-            self._machinery.solvers,
-            parameters=parameters,
-            bounds=bounds,
-            once=window.stated_once(bounds, parameters),
-        )
-        solution, stats = solve(start)
-        if not stats["success"]:
-            solution = start
-        elif not (window.padded and stats["solver"] != "fast"):  # that is the host's own answer
-            places = self._machinery.table.places
-            solution, stats = self._machinery.optima.best(
-                solution, stats, places, bounds, filled, rows, prior, solve
-            )
-        if stats["success"] and holding.parameters:  # not only to the solver's tolerance
-            places = window.problem.variables["state"][:, list(holding.parameters)]
-            held = values[list(holding.parameters)]
-            solution.values[places] = held / window.problem.scaling[places]
-        estimate = Estimate(tuple(filled), prior, holding, fade, parameters, solution)
-        return Attempt(nodes, estimate, stats, bounds)
+        estimate = Estimate(tuple(filled), prior, holding, fade, parameters, start)
+        return Attempt(nodes, estimate, {}, bounds)
 
-    def _numbers(self, filled: list[Node]) -> tuple[Array, Array | None, Array, Array]:
-        """Return the window's packed nodes, its fade, its parameters and its bounds."""
+    def _numbers(self, filled: list[Node]) -> tuple[Array | None, Array, Array]:
+        """Return the window's fade, its parameters and its bounds."""
         window, inputs = self._window, self._inputs
         rows = np.array([node.row for node in filled])
         fade, tvp = window.fade(rows), inputs.tvp if window.padded else None
         parameters, bounds = window.fill(rows, inputs.bounds, tvp, fade)
         window.waive(bounds, filled)
-        return rows, fade, parameters, bounds
+        return fade, parameters, bounds
 
     def _gated(
         self, filled: list[Node], start: Solution, parameters: Array, bounds: Array, prior: Belief

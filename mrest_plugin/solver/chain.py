@@ -48,6 +48,11 @@ class Chain:
         self._quantities = np.asarray(head_quantity, int), np.asarray(stage_quantity, int)
         self._solvers: dict[int, Solvers] = {}
 
+    @property
+    def derivatives(self) -> list[Derivatives]:
+        """Those of the head and of a stage."""
+        return [self._head, self._stage]
+
     def solve(
         self,
         choice: str,

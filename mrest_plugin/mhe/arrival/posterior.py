@@ -20,7 +20,7 @@ from ..problem.packing import merge_layers
 from ..problem.window import Window
 from ..records import Belief, Estimate, Node, Observation, Transition, without
 from .conditioning import Conditioned, condition_along, predict, unknown_inputs
-from .screening import Screen, is_gated
+from .screening import Screen, any_gated
 from .selector import with_held_uncertainty
 
 
@@ -42,7 +42,7 @@ class Posterior:
 
     def gated(self, prior: Belief, nodes: list[Node], screen: Screen) -> list[Node]:
         """Return the window's `nodes`, with the gate applied to any readings added since."""
-        if self._is_as_solved(prior, nodes) or not any(map(is_gated, nodes)):
+        if self._is_as_solved(prior, nodes) or not any_gated(nodes):
             return nodes
         unbounded, first = np.array([-np.inf, np.inf]), self._first
         return nodes[:first] + screen.gate_window(

@@ -59,7 +59,8 @@ class Reviser:
         problem = self._long.fill(prior, rows, bounds)
 
         def solve(guess: Solution) -> Solved:
-            return effort.solve(self._long.chain, guess, *problem[1:])
+            choice = "fast" if effort.timed else None  # building IPOPT cannot be interrupted
+            return effort.solve(self._long.chain, guess, *problem[1:], choice)
 
         solution, stats = solve(self._long.start(problem, start))
         if not stats["success"]:
@@ -68,7 +69,7 @@ class Reviser:
             P=np.diag(np.maximum(prior.P.diagonal(), estimate.prior.P.diagonal()))
         )
         solution, _ = self._optima.best(
-            solution, stats, problem.places, problem.bounds, nodes, rows, widest, solve
+            solution, stats, problem.places, problem.bounds, nodes, widest, solve
         )
         solved = table.read(solution, problem.places)
         table.gather_multipliers(solved, rows)

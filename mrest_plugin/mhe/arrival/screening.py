@@ -14,9 +14,9 @@ from ..records import Belief, Node, Observation, Place, Transition, without
 from .conditioning import condition, condition_along, predict, unknown_inputs
 
 
-def is_gated(node: Node) -> bool:
-    """Tell whether any of the instant's readings has a gate."""
-    return any(call.gate is not None for call in node.calls)
+def any_gated(nodes: Sequence[Node]) -> bool:
+    """Tell whether any of the instants' readings has a gate."""
+    return any(call.gate is not None for node in nodes for call in node.calls)
 
 
 class Screen:
@@ -27,7 +27,7 @@ class Screen:
 
     def gate(self, node: Node, transition: Transition, before: Belief) -> Node:
         """Return `node` with the gate's decisions, given the belief at the instant before."""
-        if not (node.gated or is_gated(node)):
+        if not (node.gated or any_gated([node])):
             return node
         gated = self.judge(node, transition, before)[0]
         return node if gated == node.gated else self._window.packer.node(node._replace(gated=gated))

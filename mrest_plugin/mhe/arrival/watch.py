@@ -44,8 +44,10 @@ def distance(change: Array, belief: Belief) -> float:
     Thin directions of the covariance are widened to 1 % of the states' own deviations, and to the
     solvers' accuracy.
     """
-    floor = 1e-4 * np.abs(belief.P.diagonal()) + 1e-14 * belief.x**2 + 1e-200
-    return math.sqrt(abs(change.dot(gaussian.solve(belief.P + np.diag(floor), change))))
+    floor = 1e-4 * belief.P.diagonal() + (1e-14 * belief.x**2 + 1e-200)
+    P = belief.P.copy()
+    P.ravel()[:: len(P) + 1] += floor
+    return math.sqrt(abs(change.dot(gaussian.solve(P, change))))
 
 
 class Watcher:
@@ -63,7 +65,7 @@ class Watcher:
         length = distance(move, belief)
         travel, unprobed = watch.travel + length**2, watch.unprobed + length**2
         rate = max(watch.rate, 1.0 if departure.pull else 0.0, self._weights_rate(departed))
-        if length and (unprobed > _PROBE_TRAVEL or departed.step % _PROBE_STEPS <= 1):
+        if length and (unprobed > _PROBE_TRAVEL or departed.step % _PROBE_STEPS == 1):
             rate, unprobed = max(rate, TOLERANCE / max(self._margin(departed), TOLERANCE)), 0.0
             if self._curvature:
                 reach = max(length, 1.0)

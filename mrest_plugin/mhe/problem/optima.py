@@ -1,14 +1,17 @@
-"""A second try from inside, where a solution on a bound may be only a local optimum.
+"""Second tries, where the fast path may have found only a local optimum.
 
 An active-set method stays on a bound for as long as it pulls at all. That is suspect if the pull is
 weak, and the state so poorly known that the model bends within its uncertainty. In 2A -> B, A = 0
 is such a place: nothing reacts there, so no small step shows that some A would explain the data
 better.
+
+A long way from the start is suspect too. There IPOPT, which takes another way, has its say.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +28,14 @@ Solved = tuple[Solution, dict[str, Any]]
 _WEAK = 50.0
 # How far the linearised model must be off there, in standard deviations.
 _BENT = 0.02
+# A long way takes more iterations than this, and changes a state by this share of its size.
+_MANY_ITERATIONS, _FAR = 10, 0.5
+
+
+def lower(first: Solved, second: Solved) -> Solved:
+    """Return the second solution only if it is clearly better."""
+    cost, stats = first[1]["cost"], second[1]
+    return second if stats["success"] and stats["cost"] < cost - 1e-6 * (1 + abs(cost)) else first
 
 
 class Optima:
@@ -40,19 +51,20 @@ class Optima:
         places: Array,
         bounds: Array,
         nodes: Sequence[Node],
-        rows: Array,
         prior: Belief,
         solve: Callable[[Solution], Solved],
     ) -> Solved:
         """Return the better optimum. `places` is where the problem's table lies in its vectors."""
-        if not solution.side.any():
+        if not (np.count_nonzero(solution.side) and self._curved):
             return solution, stats
         table = self._table
         solved = table.read(solution, places)
         move = self._move_inside(solved, bounds[:, places], prior)
         if not move.any():
             return solution, stats
-        points = table.points(solved.values, rows)
+        # A long window may close with a stage beyond its nodes.
+        rows = [node.row for node in nodes] + [nodes[-1].row] * (len(places) - len(nodes))
+        points = table.points(solved.values, np.array(rows))
         if not self._bends(points[len(nodes) - 1], nodes[-1], move, prior):
             return solution, stats
 
@@ -61,29 +73,36 @@ class Optima:
         points[:, stage.at["collocation"]] += np.tile(move[: stage.n_x], len(table.states) - 2)
         inside = Solution(table.values(points, ends), *np.zeros((2, *places.shape)))
         blank = Solution(solution.values, *np.zeros((2, len(solution.values))))
-        other, other_stats = solve(table.write(inside, places, blank))
-        if (
-            other_stats["success"]
-            and other_stats["cost"] < stats["cost"] - 1e-6 * abs(stats["cost"]) - 1e-6
-        ):
-            return other, other_stats
-        return solution, stats
+        return lower((solution, stats), solve(table.write(inside, places, blank)))
+
+    def came_far(self, start: Solution, solution: Solution, stats: dict[str, Any]) -> bool:
+        """Tell whether the fast path took a long way to the window's solution."""
+        if stats["solver"] != "fast" or stats["iter_count"] <= _MANY_ITERATIONS:
+            return False
+        places = self._window.problem.variables["state"]
+        before, after = start.values[places], solution.values[places]
+        size = np.maximum(np.abs(before), np.abs(after)).max(axis=0)
+        return self._curved and bool((np.abs(after - before) > _FAR * size).any())
+
+    @cached_property
+    def _curved(self) -> bool:
+        terms = self._window.problem.programme.terms
+        return not all(term.derivatives.has_linear_rows for term in terms)
 
     def _move_inside(self, solved: Solution, bounds: Array, prior: Belief) -> Array:
         """Return a standard deviation inwards for each weakly held state, or half its range."""
-        table, n_x = self._table, self._window.stage.n_x
-        move = np.zeros(len(prior.x))
-        for i, variance in enumerate(prior.P.diagonal()):
-            columns = table.states[1:, i] if i < n_x else [table.at["end"].start + i]
-            side = np.append(solved.side[:, columns], solved.side[0, i])
-            if not side.any():
-                continue
-            pulls = np.append(solved.multipliers[:, columns], solved.multipliers[0, i])
-            deviation = np.sqrt(abs(variance))
-            if np.abs(pulls * side).sum() / table.scaling[i] * deviation < _WEAK:
-                lower, upper = bounds[:, -1, columns[-1]] * table.scaling[i]
-                move[i] = -np.sign(side.sum()) * min(deviation, 0.5 * (upper - lower))
-        return move
+        table, n_x, end = self._table, self._window.stage.n_x, self._table.at["end"]
+
+        def by_state(entries: Array) -> Array:
+            total = entries[0, table.at["start"]] + entries[:, end].sum(axis=0)
+            total[:n_x] += entries[:, table.states[1:-1]].sum(axis=(0, 1))
+            return total
+
+        deviations = np.sqrt(np.abs(prior.P.diagonal()))
+        pull = by_state(np.abs(solved.multipliers * solved.side)) / table.scaling[end]
+        least, most = table.physical(bounds[:, -1], "end")
+        inwards = -np.sign(by_state(solved.side)) * (pull * deviations < _WEAK)
+        return inwards * np.minimum(deviations, 0.5 * (most - least))
 
     def _bends(self, point: Array, node: Node, move: Array, prior: Belief) -> bool:
         stage, points = self._window.stage, np.array([point, point])
