@@ -99,7 +99,7 @@ def test_bounds_on_noise_stay_in_the_arrival_cost(kind, name):
 
     y = 1 + 0.4 * np.arange(1, 13) if kind == "_w" else 1 + 0.3 * np.arange(1, 13) ** 0.5
     short, whole = (
-        walk(prepare=prepare, horizon=2, max_delay=0.0),
+        walk(prepare=prepare, horizon=2),
         walk(prepare=prepare, horizon=20),
     )
     for reading in [*y, None, None, None]:
@@ -152,7 +152,7 @@ def test_revisions_do_not_grow_with_the_run():
 @pytest.mark.parametrize("name", ["starved culture", "within a circle", "outliers"])
 def test_a_copy_and_a_checkpoint_carry_on_through_revisions(name, tmp_path):
     plant = PLANTS[name]
-    ys, mhe, others, revised = plant.simulate(2)[1][:36], plant.mhe(3), [], 0
+    ys, mhe, others, revised = plant.simulate(2)[1][:45], plant.mhe(3), [], 0
     for k, x in plant.drive(mhe, ys):
         y, late = plant.arrivals(ys, k)
         for other in others:
@@ -160,7 +160,7 @@ def test_a_copy_and_a_checkpoint_carry_on_through_revisions(name, tmp_path):
                 other.add_measurement(reading, t=t)
             assert (other.make_step(y, u=plant.u(k - 1)).ravel() == x).all()
             revised += other.solver_stats["revised_stages"]
-        if k == 20:
+        if k == 12:
             mhe.save_state(tmp_path / "state")
             others = [copy.deepcopy(mhe), plant.mhe(3)]
             others[1].load_state(tmp_path / "state")

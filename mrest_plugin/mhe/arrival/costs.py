@@ -16,6 +16,8 @@ from .conditioning import FLAT, Conditioned, condition, predict, unknown_inputs
 
 # Points are pushed through the model itself, so they cannot be spread as far as `FLAT`.
 _SAMPLED_FLAT = 1.0
+# A point that lands this many times the points' whole spread off the tangent has exploded.
+_EXPLODED = 5.0
 
 
 class ArrivalStage:
@@ -82,20 +84,34 @@ class ArrivalStage:
         """Return `propagate` under the pull, for points of covariance `P`.
 
         The model is called within the bounds only. Beyond them it is continued along its tangent,
-        so that the bounds bias neither the mean nor the spread, and a linear model stays exact. A
-        parameter's bounds more often state a belief than the model's range, so they count only if
-        the model fails without them.
+        so that the bounds bias neither the mean nor the spread, and a linear model stays exact.
         """
         if self._pull:
             states = states - P.dot(self._pull.state)
+        transition, size, offsets = self._transition, self._model.n_state, states - self.estimate
+        linear = offsets.dot(transition.A[:size].T)
+        noisy = np.sqrt(np.abs(transition.spread.diagonal()[:size]))
+        spread = max(np.abs(each).max() for each in (offsets, linear, noisy))
+        for drawn_in in (0.0, 0.75, 1.0):  # a model that explodes out there is called closer in
+            called, outputs = self._call_within_bounds(states - drawn_in * offsets, noise)
+            outputs += (states - called).dot(transition.A.T)
+            bend = outputs[:, :size] - transition.output[:size] - linear
+            if np.abs(bend).max() <= _EXPLODED * spread:
+                break
+        return outputs + self._pull.outputs if self._pull else outputs
+
+    def _call_within_bounds(self, states: Array, noise: Array) -> tuple[Array, Array]:
+        """Return where the model was called, and its outputs.
+
+        A parameter's bounds more often state a belief than the model's range, so they count only
+        if the model fails without them.
+        """
         inside, n_x = np.clip(states, *self._limits), self._model.n_x
         try:
             called = np.hstack([inside[:, :n_x], states[:, n_x:]])
-            outputs = self.propagate(called, noise)
+            return called, self.propagate(called, noise)
         except ModelError:
-            called, outputs = inside, self.propagate(inside, noise)
-        outputs += (states - called).dot(self._transition.A.T)
-        return outputs + self._pull.outputs if self._pull else outputs
+            return inside, self.propagate(inside, noise)
 
     def _condition(self, mean: Array, covariance: Array, flat: float) -> Conditioned:
         free, size = unknown_inputs(self._transition, flat), self._model.n_state

@@ -142,7 +142,12 @@ class History:
         if previous and checkpoint.same(previous.limits, limits):
             limits = previous.limits
         smoothing = point[0, : len(last.prior.x)] - last.prior.x
-        judged = last.solved and bool(last.window) and node.row is last.window[0].row
+        solved_as = last.window[0] if last.window else node
+        if not checkpoint.same(solved_as.known_u, node.known_u):
+            transition = self._with_inputs(transition, node)
+        if self._arrival:
+            node = self._screen.gate(node, transition, before.belief)
+        judged = last.solved and bool(last.window) and node.row is solved_as.row
         departure = Departure(
             transition, smoothing, smoothing[:0], before, before, judged, None, limits
         )
@@ -215,12 +220,12 @@ class History:
         state["start"], state["carry"] = t + (state["start"] - now), 0.0
         self.timeline = Timeline.from_state(state)
 
-    def _with_inputs(self, departure: Departure, node: Node) -> Transition:
+    def _with_inputs(self, transition: Transition, node: Node) -> Transition:
         """Linearise a stage again, since the reading of an input has come or gone."""
-        window, point = self.window, departure.transition.point[None].copy()
+        window, point = self.window, transition.point[None].copy()
         np.copyto(point[0, window.stage.at["u"]], node.known_u, where=~np.isnan(node.known_u))
         window.stage.settle(point)
-        return window.transitions(point, [node._replace(Q=departure.transition.Q)], ())[0]
+        return window.linearised(point, [node], [transition.Q])[0][0]
 
     def _pulled(self, node: Node, departure: Departure, solved: Solution, G: Array) -> Departure:
         """Return `departure` with the pull of the constraints that are active in `solved`."""
@@ -242,7 +247,9 @@ class History:
             if not departure:
                 return
             if not checkpoint.same(was.known_u, node.known_u):
-                departure = departure._replace(transition=self._with_inputs(departure, node))
+                departure = departure._replace(
+                    transition=self._with_inputs(departure.transition, node)
+                )
             node = self._screen.gate(node, departure.transition, before.belief)
             if node.row is not was.row:
                 departure = departure._replace(judged=False)
