@@ -149,7 +149,7 @@ def test_revisions_do_not_grow_with_the_run():
     assert np.mean(revised[400:]) < 100
 
 
-@pytest.mark.parametrize("name", ["starved culture", "within a circle", "outliers"])
+@pytest.mark.parametrize("name", ["starved culture", "three species", "outliers"])
 def test_a_copy_and_a_checkpoint_carry_on_through_revisions(name, tmp_path):
     plant = PLANTS[name]
     ys, mhe, others, revised = plant.simulate(2)[1][:45], plant.mhe(3), [], 0

@@ -18,6 +18,9 @@ from .conditioning import FLAT, Conditioned, condition, predict, unknown_inputs
 _SAMPLED_FLAT = 1.0
 # A point that lands this many times the points' whole spread off the tangent has exploded.
 _EXPLODED = 5.0
+# The points' mean must be this many deviations inside the bounds, and no further than this from
+# the window's estimate. Otherwise they would show the model where the state cannot be.
+_CLEARANCE, _STRAY = 1.0, 4.0
 
 
 class ArrivalStage:
@@ -83,22 +86,32 @@ class ArrivalStage:
     def _sample(self, states: Array, noise: Array, P: Array) -> Array:
         """Return `propagate` under the pull, for points of covariance `P`.
 
-        The model is called within the bounds only. Beyond them it is continued along its tangent,
-        so that the bounds bias neither the mean nor the spread, and a linear model stays exact.
+        The model is called only where the state can be, and continued from there along its tangent.
+        So the bounds bias neither the mean nor the spread, and a linear model stays exact.
         """
+        transition, size = self._transition, self._model.n_state
         if self._pull:
             states = states - P.dot(self._pull.state)
-        transition, size, offsets = self._transition, self._model.n_state, states - self.estimate
+        offsets = states - self.estimate
         linear = offsets.dot(transition.A[:size].T)
         noisy = np.sqrt(np.abs(transition.spread.diagonal()[:size]))
         spread = max(np.abs(each).max() for each in (offsets, linear, noisy))
-        for drawn_in in (0.0, 0.75, 1.0):  # a model that explodes out there is called closer in
-            called, outputs = self._call_within_bounds(states - drawn_in * offsets, noise)
+        # A model that explodes out there is called closer in, and at last at the estimate alone.
+        for share in (1.0, 0.25, 0.0) if self._is_possible(states.mean(axis=0), P) else (0.0,):
+            called, outputs = self._call_within_bounds(states - (1 - share) * offsets, noise)
             outputs += (states - called).dot(transition.A.T)
             bend = outputs[:, :size] - transition.output[:size] - linear
             if np.abs(bend).max() <= _EXPLODED * spread:
                 break
         return outputs + self._pull.outputs if self._pull else outputs
+
+    def _is_possible(self, mean: Array, P: Array) -> bool:
+        """Tell whether a Gaussian lies where the bounds and the window allow the state to be."""
+        deviations, n_x = np.sqrt(np.abs(P.diagonal())), self._model.n_x
+        lower, upper = self._limits
+        crowded = np.minimum(mean - lower, upper - mean) < _CLEARANCE * deviations
+        stray = np.abs(mean - self.estimate) > _STRAY * deviations + 1e-7 * np.abs(mean)
+        return not (crowded[:n_x].any() or stray.any())
 
     def _call_within_bounds(self, states: Array, noise: Array) -> tuple[Array, Array]:
         """Return where the model was called, and its outputs.
