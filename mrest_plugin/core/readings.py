@@ -34,6 +34,33 @@ class Below:
         object.__setattr__(self, "limit", as_number("the limit of Below", self.limit))
 
 
+class Move(NamedTuple):
+    """One step on the way to an `Innovation`. In the lifted filter it is a frame, its own included.
+
+    Attributes
+    ----------
+    dt : float
+        Its length.
+    x : ndarray
+        The estimate at its start.
+    F : ndarray
+        Its factor in the record's `F`.
+    continuous : bool
+        Whether it is a step of a filter after `set_continuous`, or a frame.
+    arguments : dict
+        What the model's step was given, such as ``u``.
+    push : ndarray or None
+        What the input added to the state, if the step is ``F x + B u``.
+    """
+
+    dt: float
+    x: Array
+    F: Array
+    continuous: bool
+    arguments: dict[str, Any]
+    push: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Innovation:
     """How readings that were fused together differed from their prediction.
@@ -56,6 +83,10 @@ class Innovation:
         How the estimator absorbed `y`, where it says so: the gain, with zero columns for rejected
         readings; the readings' sensitivity to the state; and the transition of the state since the
         previous record. ``innovations(linearised=True)`` has all three.
+    z : ndarray, shape (k,), or None
+        The readings.
+    moves : tuple of Move, or None
+        With `F`, the steps that it spans.
     """
 
     time: float
@@ -67,6 +98,8 @@ class Innovation:
     K: Array | None = None
     H: Array | None = None
     F: Array | None = None
+    z: Array | None = None
+    moves: tuple[Move, ...] | None = None
 
 
 class Readings(NamedTuple):
