@@ -18,7 +18,7 @@ from ..core.checks import Array
 from ..core.errors import SolverError
 from . import ipopt
 from .budget import Budget
-from .fast import FastPath
+from .fast.path import FastPath
 from .programme import Programme, Solution, failure
 
 

@@ -20,8 +20,8 @@ from scipy.linalg.blas import idamax
 from scipy.sparse import csc_array, triu
 from scipy.sparse.linalg import splu
 
-from ..core.checks import Array
-from .programme import Declined
+from ...core.checks import Array
+from ..programme import Declined
 from .scales import Scales
 
 # The regularisation, in natural scales. The product must stay well above the rounding error, or a
@@ -49,6 +49,7 @@ class NewtonMatrix:
 
     def __init__(self, rows: Array, columns: Array, size: int, quantity: Array) -> None:
         self._size, self._n = size, len(quantity)
+        curved = rows[rows == columns]
         keys = np.concatenate([columns * size + rows, np.arange(size) * (size + 1)])
         keys, places = np.unique(keys, return_inverse=True)
         self._places, self._diagonal = places[: len(rows)], places[len(rows) :]
@@ -65,8 +66,8 @@ class NewtonMatrix:
         self._scales = Scales(*jacobian, size, quantity)
         self._separable = len(off) == len(self._in_jacobian)
         self._may_curve = np.zeros(size, bool)
-        self._may_curve[rows[self._places[rows[self._places] == columns[self._places]]]] = True
-        self._may_curve[: self._n] &= quantity < 0
+        self._may_curve[curved] = True
+        self._may_curve[: self._n] &= quantity < 0  # noise that the cost can curve along
         self._is_variable = np.arange(size) < self._n
         self._regularisation = np.where(self._is_variable, _PRIMAL, -_DUAL)
 
@@ -94,7 +95,7 @@ class NewtonMatrix:
         It is `share` of that of the parabola about zero which touches the cost.
         """
         slope = residual - self.dot(z * ~self._is_variable)
-        straight = self._is_variable & self._may_curve & (self._curvature == 0) & (slope * z > 0)
+        straight = self._may_curve & (self._curvature == 0) & (slope * z > 0)
         self._curvature[straight] = share * slope[straight] / z[straight]
         self._values[self._diagonal] = self._curvature
         self._both_values = self._values.take(self._both)
@@ -177,7 +178,8 @@ class NewtonMatrix:
             return False
         # By the Cauchy-Schwarz inequality, no standard deviation is smaller than this.
         least = np.abs(give[: self._n]) / np.sqrt(abs(give.dot(push)))
-        self._scales.widened = np.fmax(self._scales.widened, 0.3 * least)
+        if not self._scales.widen(0.3 * least):
+            return False
         self._factor()
         return True
 

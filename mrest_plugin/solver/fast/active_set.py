@@ -15,10 +15,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.checks import Array
+from ...core.checks import Array
+from ..programme import Declined
 from .interior import interior_step
 from .matrix import NewtonMatrix, largest
-from .programme import Declined
 
 _EXCHANGES = 8
 _FEASIBLE = 1e-11

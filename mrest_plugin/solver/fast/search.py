@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import Array
+from ...core.checks import Array
+from ..programme import Declined
 from .active_set import ActiveSet
 from .kkt import Conditions
-from .programme import Declined
 
 _HALVINGS, _BENDS = 30, 4
 

@@ -11,11 +11,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.checks import Array
-from .inside import MARGIN
+from ...core.checks import Array
+from ..inside import MARGIN
+from ..programme import Solution
 from .kinks import Kinks
 from .newton import Found, Task
-from .programme import Solution
 
 # Crossing a kink is normal on the way to the optimum. Doing so this often is not. A kink of the
 # cost alone is given longer, as it may be smooth, like Huber's.

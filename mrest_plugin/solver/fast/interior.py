@@ -14,9 +14,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.checks import Array
+from ...core.checks import Array
+from ..programme import Declined
 from .matrix import NewtonMatrix
-from .programme import Declined
 
 _MAX_ITERATIONS = 60
 # The product of gap and pull is a cost, so this is free of the model's units.

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import Array
-from .budget import Budget, Effort
-from .inside import narrowed, nudged
+from ...core.checks import Array
+from ..budget import Budget, Effort
+from ..inside import narrowed, nudged
+from ..programme import Declined, Programme, Solution, failure
 from .kinks import Kinks
 from .newton import Found, NewtonSolver, NotFinite, Task
 from .pieces import Pieces, Zigzag
-from .programme import Declined, Programme, Solution, failure
 
 
 class FastPath:

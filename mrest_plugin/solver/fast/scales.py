@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import Array
+from ...core.checks import Array
 
 _SWEEPS = 3
 # Scales relative to a variable's magnitude: the one to guess, one that is suspect, and the least.
@@ -65,6 +65,13 @@ class Scales:
         if np.count_nonzero(spread) < self._m:  # such a row holds only pinned variables
             spread += (spread == 0) * (self._of_rows(self._guess()) + 1e-30)
         return np.concatenate([1 / variance, spread])
+
+    def widen(self, least: Array) -> bool:
+        """Make the variables' scales at least this wide, and tell whether that changes much."""
+        # Along a direction that nothing holds there is no limit, but a bound may yet hold it.
+        least, before = np.fmin(least, np.maximum(10 * self._magnitude, 1.0)), self.widened
+        self.widened = np.maximum(before, least)
+        return bool(np.any(least > 2 * before))
 
     def are_suspect(self, scale: Array) -> bool:
         """Tell whether a scale may be so far too small that a solve would not show it."""

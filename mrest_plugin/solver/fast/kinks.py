@@ -14,9 +14,9 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from ..core.checks import Array
-from .derivatives import Derivatives
-from .programme import Call, Programme, Term
+from ...core.checks import Array
+from ..derivatives import Derivatives
+from ..programme import Call, Programme, Term
 
 # (a, b) -> the switch, and the result where it is positive and where it is negative.
 _BRANCHES: dict[int, Callable[..., tuple[Any, Any, Any]]] = {

@@ -11,9 +11,9 @@ import math
 import casadi as ca
 import numpy as np
 
-from ..core.checks import Array
+from ...core.checks import Array
+from ..programme import Call, Programme
 from .matrix import NewtonMatrix
-from .programme import Call, Programme
 
 
 class Conditions:

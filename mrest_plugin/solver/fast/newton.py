@@ -9,9 +9,6 @@ is not followed by a much smaller one is cut back until an l1 merit function fal
 A saddle point repels Gauss-Newton steps, so they end on one only from a start of perfect symmetry,
 such as x = 0 when x^2 is read. The first step is therefore made a little crooked. Steps with the
 exact curvature have no such aversion, so there the signs of the pivots are checked.
-
-Convergence is judged on each of the model's quantities relative to its own size in the window, so
-the units of a model do not matter.
 """
 
 from __future__ import annotations
@@ -19,25 +16,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.checks import Array
+from ...core.checks import Array
+from ..budget import Effort
+from ..programme import Declined, Programme, Solution
 from .active_set import ActiveSet
-from .budget import Effort
+from .convergence import STALLED, TOLERANCE, Convergence
 from .kkt import Conditions
 from .matrix import NewtonMatrix, largest, scatter
-from .programme import Declined, Programme, Solution
 from .search import LineSearch
 
-_TOLERANCE = 1e-8
-# Steps under this that no longer shrink are rounding error.
-_STALLED = 1e-7
 _MAX_ROUNDS = 40
 _GAUSS_NEWTON_ROUNDS = 2
-# A quantity that is zero but for rounding never converges relative to itself. After this many
-# rounds it is no longer waited for.
+# After this many rounds, a slow one must lower the merit function.
 _PATIENT_ROUNDS = 4
 # A factored matrix is reused while each step is at most this fraction of the one before.
 _REUSE_RATE = 0.2
@@ -45,9 +39,8 @@ _REUSE_RATE = 0.2
 _STUCK = {4: 2, 19: 100}
 # The shares of the rows' curvature to try, until the matrix leads to a minimum.
 _CURVATURES = (1.0, 0.9, 0.5)
+# A step that leads away from a saddle point is lengthened by this many times itself.
 _LEAP = 15
-# A change of under this many natural scales makes no difference to the cost.
-_NEGLIGIBLE = 1e-3
 # How crooked the first step is, relative to the quantities.
 _JITTER = 2e-6
 
@@ -103,11 +96,10 @@ class NewtonSolver:
         conditions, n, z = self._conditions, self._conditions.n, self._conditions.z
         conditions.begin(task.p)
         self._task, start = task, task.start
-        self._weights: Any = 0.0
-        self._verdict = "no convergence"
         self._active = active = ActiveSet(
             conditions.is_variable, task.bounds, start.side, task.effort.spend
         )
+        self._judge = Convergence(conditions, active)
         self._line = LineSearch(conditions, active, self._advance)
         z[:n], z[n:] = start.values[:n], start.multipliers[n:]
         self._keep_inside()
@@ -117,28 +109,14 @@ class NewtonSolver:
 
         # The Lagrangian is stationary, so the last small step leaves it as it was.
         cost = conditions.cost + z[n:].dot((conditions.residual - active.target)[n:])
-        complement = active.complement(last)
-        error = (complement + active.target) * active.free
-        inf_pr = largest(error[n:])
-        if inf_pr > 100 * _TOLERANCE and self._unmet(np.abs(error[n:])):
-            raise Declined(
-                "a constraint on noise or slack alone is not met"
-            )  # no quantity shows it
-        other = complement - error
+        error = self._judge.error
+        other = self._judge.complement - error
         values, multipliers = np.concatenate([z[:n], -other[n:]]), z.copy()
         multipliers[:n] = other[:n]
         if len(active.open):
             values = np.minimum(np.maximum(values, active.lower), active.upper)
         solution = Solution(values, multipliers, active.side)
-        return Found(solution, cost, inf_pr, largest(error[:n]))
-
-    def _unmet(self, errors: Array) -> bool:
-        """Tell whether any row's error is more than a small part of the terms that it sums."""
-        conditions, n = self._conditions, self._conditions.n
-        size = np.maximum(conditions.magnitude, np.abs(conditions.z))
-        size[n:] = 0.0
-        terms = self._active.matrix.term_sizes(size)[n:]
-        return bool(np.any(errors > _NEGLIGIBLE * terms + 100 * _TOLERANCE))
+        return Found(solution, cost, largest(error[n:]), largest(error[:n]))
 
     def _iterate(self) -> Array:
         """Move z close to the optimum, and return the last step to it."""
@@ -146,28 +124,28 @@ class NewtonSolver:
         size = stride = math.inf
         exact, crooked, stiffness = False, self._curved, 0.0
         for round_ in range(_MAX_ROUNDS):
-            self._round = round_
+            self._careful = round_ > 0
             step, saddle = self._fresh_step(exact, stiffness)
             self._task.effort.steps += 1
             self._line.mark()
-            if saddle and largest(step * self._weights) > stride:
+            if saddle and self._judge.size(step) > stride:
                 self._escape(step)
                 stride = math.inf
                 continue
             if round_ >= _GAUSS_NEWTON_ROUNDS:
                 self._task.watch(self._point(z), z + step, 1)
             self._advance(step)
-            before, size = size, self._weigh(step)
+            before, size = size, self._judge.remeasure(step, round_ >= _PATIENT_ROUNDS)
             slow, stride = size > _REUSE_RATE * stride, size
             exact = exact or (slow and self._curved and (size < 0.1 or round_ >= _PATIENT_ROUNDS))
             last, trusted, size = self._correct(size, before, crooked)
             if last is not None:
                 return last
-            if trusted and (round_ < _PATIENT_ROUNDS or not slow or stride < 100 * _STALLED):
+            if trusted and (round_ < _PATIENT_ROUNDS or not slow or stride < 100 * STALLED):
                 crooked, stiffness = False, stiffness / 10
             else:
                 stiffness = stiffness / 10 if self._search(step) else 1.0
-        raise Declined(self._verdict)
+        raise Declined(self._judge.obstacle)
 
     def _fresh_step(self, exact: bool, stiffness: float) -> tuple[Array, bool]:
         """Return a step from a new matrix, and whether the exact one heads for a saddle point."""
@@ -205,7 +183,7 @@ class NewtonSolver:
         conditions = self._conditions
         if stiffness:
             matrix.stiffen(conditions.z, conditions.residual, stiffness)
-        matrix.careful |= self._round > 0
+        matrix.careful |= self._careful
         self._active.use(matrix, conditions.magnitude)
         return matrix.is_convex()
 
@@ -217,7 +195,7 @@ class NewtonSolver:
         Return the last one if they converge, whether the step can stand, and the size reached.
         """
         conditions, active = self._conditions, self._active
-        trusted, reuses, guess = size < 100 * _STALLED, 0, None
+        trusted, reuses, guess = size < 100 * STALLED, 0, None
         if crooked:
             guess, size = -self._jitter(), max(size, 10 * _JITTER)
         while conditions.evaluate():
@@ -226,12 +204,12 @@ class NewtonSolver:
             except Declined:  # the matrix no longer fits
                 break
             self._task.effort.steps += 1
-            smaller = largest(correction * self._weights)
+            smaller = self._judge.size(correction)
             # The first ratio flatters: the step before it also solved the linear part.
             remaining = smaller * (min(1.0, 4 * smaller / (size or 1.0)) if reuses else 1.0)
-            stalled = smaller < _STALLED and 0.5 * before < size < _STALLED
-            converged = remaining < _TOLERANCE and smaller < 0.1 * _JITTER
-            if (stalled or converged) and self._is_minimum(correction):
+            stalled = smaller < STALLED and 0.5 * before < size < STALLED
+            converged = remaining < TOLERANCE and smaller < 0.1 * _JITTER
+            if (stalled or converged) and self._judge.is_minimum(correction):
                 return correction, True, smaller
             trusted = trusted or smaller < 0.5 * size
             if not smaller < _REUSE_RATE * size:
@@ -243,7 +221,7 @@ class NewtonSolver:
     def _jitter(self) -> Array:
         """Move each quantity a little, in no pattern and away from its bounds. Return the move."""
         z, active = self._conditions.z, self._active
-        move = np.minimum(_JITTER * self._typical, active.matrix.scale)
+        move = np.minimum(_JITTER * self._judge.typical, active.matrix.scale)
         move *= scatter(len(z)) * (self._conditions.is_quantity > active.fixed)
         if len(active.open):
             move[z + move > active.upper] *= -1.0
@@ -261,47 +239,6 @@ class NewtonSolver:
                 self._task.watch(self._point(origin), origin + step, _STUCK[halvings])
             whole = False
         return whole
-
-    def _is_minimum(self, last: Array) -> bool:
-        """Tell whether z + `last` is a minimum, given that the quantities hardly move any more."""
-        conditions, active, n = self._conditions, self._active, self._conditions.n
-        matrix, z = active.matrix, conditions.z
-        if largest(last / matrix.scale) < _NEGLIGIBLE:
-            return matrix.is_convex()
-        if not matrix.careful:
-            matrix.careful = True
-            return False
-        # Where a slope is nearly infinite, steps are tiny although they matter.
-        size = np.maximum(conditions.magnitude, np.abs(z))
-        allowed = _NEGLIGIBLE * matrix.scale + _STALLED * np.abs(z) + 1e-14 * size
-        if np.any((np.abs(last) > allowed)[:n]):
-            return False
-        # Rows that contradict each other let the steps vanish while the multipliers grow.
-        size[n:] = 0.0
-        allowed = 200 * _TOLERANCE * matrix.term_sizes(size) + 1e-13
-        if np.any(active.violation(-active.complement(last)) > allowed):
-            self._verdict = "the constraints cannot all be met"
-            return False
-        return matrix.is_convex()
-
-    def _weigh(self, step: Array) -> float:
-        """Set the weights that make changes relative, and return the size of the `step` taken."""
-        conditions, negligible = self._conditions, _NEGLIGIBLE * self._active.matrix.scale
-        for _ in range(2):
-            # A quantity that is all but zero is judged by its scale, which may be far too wide.
-            greatest = largest(conditions.magnitude)
-            least = np.minimum(negligible, 1e-6 * max(greatest, 1.0))
-            self._typical = np.maximum(conditions.magnitude, least)
-            self._weights = conditions.is_quantity / self._typical
-            if self._round >= _PATIENT_ROUNDS:
-                self._weights[self._typical < 1e-14 * greatest] = 0.0
-            size = largest(step * self._weights)
-            if size < 0.1:
-                break
-            conditions.measure()  # the start said little about the magnitudes
-        if not size < math.inf:
-            raise Declined("the step is not finite")
-        return size
 
     def _advance(self, step: Array) -> None:
         self._conditions.z += step
