@@ -10,7 +10,16 @@ from typing import Any
 TIME_WORDS = (
     *("time", "timestamp", "datetime", "date", "zeit", "uhrzeit", "datum", "temps", "tiempo"),
     *("elapsed", "ts", "t", "age", "hours", "hour", "minutes", "seconds", "days", "day", "step"),
-    *("timepoint", "eft", "zeitstempel", "zeitpunkt", "prozesszeit", "horodatage", "heure"),
+    *(
+        "timepoint",
+        "stamp",
+        "eft",
+        "zeitstempel",
+        "zeitpunkt",
+        "prozesszeit",
+        "horodatage",
+        "heure",
+    ),
     *("fecha", "hora", "tempo", "tijd", "tid", "czas", "čas", "время", "时间", "時間", "時刻"),
 )
 ARRIVAL = {"arrival", "arrival time", "arrived", "arrived at", "available at"}
@@ -19,6 +28,7 @@ CHANNEL = (
     *("sensor", "assay", "test", "field", "measurement", "name", "series", "metric", "var name"),
     *("varname", "variable name", "parameter name", "channel name", "signal name", "sensor name"),
     *("test name", "point name", "tag path", "tagpath", "tag id", "item id", "entity id"),
+    "data source",
 )
 VALUE = (
     *("value", "result", "reading", "val", "wert", "var value", "varvalue", "tag value"),
@@ -32,14 +42,14 @@ FLAG = re.compile(
     r"|\b(?:qc|qa|(?:is )?valid|(?:is )?good|questionable|remark cd|cd$)\b"
 )
 SERIES = re.compile(
-    r"(?:(?:bio)?rea[ck]tor|vessel|ferment[eo]r|tank|flask|site|station|batch|run|channel|tag"
-    r"|variable|parameter|analyte|sensor|series)(?: ?(?:id|name|no|nr|number|code))?"
+    r"(?:\w*rea[ck]tor|vessel|ferment[eo]r|tank|flask|site|station|batch|run|channel|tag"
+    r"|variable|parameter|analyte|sensor|series)(?: ?(?:id|name|no|nr|number|code|unit))?"
 )
 SAMPLED = re.compile(r"sampl|collect|drawn|taken|probenahme")
 OTHER_EVENT = re.compile(
     r"report|receiv|analy[sz]|result|approv|releas|enter|modif|print|export|upload|expir|calib"
 )
-_TIME = re.compile(r"time(?:stamp)?\b|\bdate\b|zeit\b|datum\b")
+_TIME = re.compile(r"time(?:stamp)?\d*\b|\bdate\b|zeit\b|datum\b")
 
 
 def trim(name: object) -> str:
@@ -54,6 +64,7 @@ def fold(name: object) -> str:
 
 def words(name: str) -> list[str]:
     """The words of a name, without its unit."""
+    name = unicodedata.normalize("NFKC", name)
     name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", re.sub(r"[(\[].*", "", name))
     return re.findall(r"[^\W_]+", name.casefold())
 

@@ -15,8 +15,7 @@ from .options import Column, Options, as_tuple
 from .report import Report, describe
 from .sources.files import MAX_BYTES
 from .sources.loading import load_tables
-from .sources.table import Table
-from .tidy.assembly import Tidy, make_tidy
+from .tidy.assembly import make_tidy
 from .tidy.channels import Choice
 from .tidy.merging import merge_sources, merge_tables
 
@@ -133,7 +132,7 @@ def read_log(
     for one, report in zip(sources, reports, strict=True):
         try:
             tables = load_tables(one, options, report)
-            parts.append(_tidy(tables, choice, options, report))
+            parts.append(merge_tables(make_tidy(tables, choice, options, report), report))
         except InputError as error:
             raise InputError(f"{report.source}: {error}") from error.__cause__
         names += [table.names for table in tables]
@@ -195,18 +194,3 @@ def _check_named_columns(names: list[list[str]], options: Options) -> None:
         for column in wanted or ():
             if not any(matches(own, column) for own in names):
                 raise InputError(f"{option}={column!r} is not a column of any of the sources")
-
-
-def _tidy(tables: list[Table], choice: Choice, options: Options, report: Report) -> Tidy:
-    """Of stacked tables, one that cannot be read is reported, as long as another has readings."""
-    parts, failures = [], []
-    for table in tables:
-        try:
-            parts += make_tidy(table, choice, options, report)
-        except InputError as error:
-            failures.append((table, error))
-    if failures and not any(len(part.log) for part in parts):
-        raise max(failures, key=lambda failure: len(failure[0].cells))[1]
-    for table, cause in failures:
-        report.note(f"left out a table: {cause}", lines=table.headers[:1])
-    return merge_tables(parts, report)

@@ -57,12 +57,14 @@ _LAYOUTS = [
     re.compile(rf"\s*{layout}\s*", re.IGNORECASE)
     for layout in (
         *(rf"{_WEEKDAY}{date}(?:(?:[T_:-]|,?\s+(?:- )?){_CLOCK}{_ZONE})?" for date in _DATES),
+        *(rf"{date} (?P<hour>00?)\.(?P<minute>00)(?:\.(?P<second>00))?" for date in _DATES[:2]),
         r"(?P<year>0000)(?P<month>00)(?P<day>00)[T_](?P<hour>00)(?P<minute>00)(?P<second>00)?"
         + _ZONE,
         r"(?P<year>0000)(?P<month>00)(?P<day>00)\s+" + _CLOCK + _ZONE,
         _WEEKDAY + r"(?P<name>[a-z]{3}) +(?P<day>00?) " + _CLOCK + _ZONE + r" ?(?P<year>0000)",
         r"(?P<minus>-)?(?:(?P<count>0{1,3})(?:\.| ?d(?:ays?)?,? ?))?" + _CLOCK,
         r"(?P<minute>00?):(?P<second>00)[.,](?P<fraction>0{1,9})",
+        r"(?P<hour>0{1,4}) ?h ?(?P<minute>00?) ?m(?:in)?(?: ?(?P<second>00?) ?s)?",
         _CLOCK + _ZONE,
     )
 ]
@@ -137,7 +139,8 @@ def _match(pattern: str) -> re.Match[str] | None:
     for layout in _LAYOUTS:
         if match := layout.fullmatch(pattern):
             name = match.groupdict().get("name")
-            return match if name is None or _month_number(name) else None
+            if name is None or _month_number(name):
+                return match
     return None
 
 

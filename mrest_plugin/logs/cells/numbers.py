@@ -29,6 +29,7 @@ _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a fraction, or thousands
 _LIMIT = re.compile(r"(?:[<>]=?|[≤≥])\s*")
+_LOOSE_SIGN = re.compile(r"^([+-]) +(?=\d)|^([\d.,]+)(-)$")  # "+ 2.5" and "2.5-"
 _SPELLING = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 _SPELLING |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 
@@ -36,7 +37,6 @@ _SPELLING |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-wi
 class DecimalMark(NamedTuple):
     mark: str
     stated: bool  # by the user, so the other mark can only group thousands
-    proven: bool  # by a number that can be read in one way only
 
 
 class Numbers(NamedTuple):
@@ -69,12 +69,14 @@ def _split(cell: str) -> tuple[str, int, str]:
         text = text[2:-1]
     if limit := _LIMIT.match(text):
         text, side = text[limit.end() :], BELOW if text[0] in "<≤" else ABOVE
-    digits, unit = split_unit(text)
+    digits, unit = split_unit(_LOOSE_SIGN.sub(r"\1\3\2", text))
     return digits, side, unit
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number or a limit. A label such as "24 h" is not."""
+    if _NUMBER.fullmatch(cell):
+        return True
     digits, _, unit = _split(cell)
     return not unit and _is_digits(digits)
 
@@ -103,14 +105,14 @@ def _proven_mark(text: str) -> str | None:
 def detect_decimal(cells: Iterable[str], delimiter: str, stated: str | None) -> DecimalMark:
     """Return the decimal mark that is stated, or that most of these cells prove."""
     if stated:
-        return DecimalMark(stated, True, True)
+        return DecimalMark(stated, True)
     texts = [_split(cell)[0] for cell in cells]
     marks = [_proven_mark(text) for text in texts]
     if "," in marks or "." in marks:
-        return DecimalMark("," if marks.count(",") > marks.count(".") else ".", False, True)
+        return DecimalMark("," if marks.count(",") > marks.count(".") else ".", False)
     # Spreadsheets turn to semicolons because the comma is their decimal mark.
     commas = any("," in text and _EITHER.fullmatch(text) for text in texts)
-    return DecimalMark("," if commas and delimiter == ";" else ".", False, False)
+    return DecimalMark("," if commas and delimiter == ";" else ".", False)
 
 
 def parse_numbers(column: pd.Series, name: str, decimal: DecimalMark) -> Numbers:
@@ -121,25 +123,32 @@ def parse_numbers(column: pd.Series, name: str, decimal: DecimalMark) -> Numbers
         infinite = np.isinf(values)
         return Numbers(np.where(infinite, np.nan, values), side, infinite)
 
-    cells = np.asarray(column, dtype=object)
-    values = _plain_numbers(cells, decimal.mark)
+    values = _plain_numbers(column, decimal.mark)
     units = None
     rest = np.flatnonzero(~np.isfinite(values))
     values[rest] = np.nan
-    rest = rest[pd.notna(cells[rest])]
+    rest = rest[column.iloc[rest].notna()]
     if rest.size:
-        codes, texts = pd.factorize(np.array([cell_text(c) for c in cells[rest]], dtype=object))
+        cells = np.asarray(column.iloc[rest], dtype=object)
+        codes, texts = pd.factorize(np.array([cell_text(cell) for cell in cells], dtype=object))
         unusual = _unusual_numbers(texts, name, decimal, column.index[rest], codes)
         values[rest], side[rest], unreadable[rest] = (part[codes] for part in unusual[:3])
         if unusual.units is not None:
-            units = np.full(len(cells), "", object)
+            units = np.full(len(column), "", object)
             units[rest] = unusual.units[codes]
     return Numbers(values, side, unreadable, units)
 
 
-def _plain_numbers(cells: Array, mark: str) -> Array:
+def _plain_numbers(column: pd.Series, mark: str) -> Array:
     """The quick pass: all that `float` reads as the file means it, and NaN for the rest."""
     nan = math.nan
+    if isinstance(column.dtype, pd.StringDtype) and column.dtype.storage == "pyarrow":
+        pattern = rf"[+-]?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][+-]?[0-9]+)?"
+        plain = column.str.fullmatch(pattern, na=False).to_numpy(bool)
+        text = column.array[plain] if mark == "." else column[plain].str.replace(",", ".").array
+        values = np.full(len(column), nan)
+        values[plain] = text.astype("Float64").to_numpy(float)
+        return values
 
     def number(cell: Any) -> float:
         if type(cell) is not str:
@@ -151,7 +160,7 @@ def _plain_numbers(cells: Array, mark: str) -> Array:
         except ValueError:
             return nan
 
-    return np.fromiter(map(number, cells.tolist()), float, len(cells))
+    return np.fromiter(map(number, np.asarray(column, object).tolist()), float, len(column))
 
 
 def _unusual_numbers(

@@ -16,14 +16,15 @@ _TIME_UNITS = {
 _SYMBOL = (
     r"(?:[kMGhdcmµμunp]?(?:g|l|L|m|mol|M|s|V|A|W|Wh|VA|J|N|Pa|bar[ag]?|Hz|S|Ohm|Ω|U|Osm|AU)"
     r"|K|pH|mmHg|mmH2O|inH2O|[NS]m|Nl|NL|[°º] ?[CFK]?|℃|%|‰"
-    r"|(?i:deg(?:rees?)? ?[CFK]?|celsius|kelvin|percent|pct|psi[ag]?|atm|torr|rpm|pp[mb]v?|vvm"
+    r"|(?i:(?:deg(?:rees?)?|gra?d)[ _]?[CFKT]?|brix|m*scf[dh]|bpd|(?:mol|wt|mass) ?%"
+    r"|celsius|kelvin|percent|pct|psi[ag]?|atm|torr|rpm|pp[mb]v?|vvm"
     r"|s?m?lpm|sccm|gpm|s?cfm|cfs|[NF]TU|lbs?|gal|ft|volts?|amps?|cells|counts|lux|vol\.?-? ?%"
     rf"|{'|'.join(_TIME_UNITS.values())}))(?:\^?-?[123]|[²³])?"
 )
 _MEASURE = rf"(?:{_SYMBOL}|[t1](?=/))(?:[/*·]{_SYMBOL})*|%\w+"
 _UNIT_CELL = re.compile(
     rf"{_MEASURE}|[(\[].*[)\]]|[%°].*|(?i:[mµuk]?(?:g|l|mol|m3)/\w+|s|k|m?bar|units?|einheit)"
-    r"|-|C|F|TS|RN"
+    r"|[a-z][\w^]{0,4}/[a-zL][\w^]{0,3}|-|C|F|TS|RN"
 )
 _FORMAT_CELL = re.compile(
     r"(?:hh?|dd|mm|yy|yyyy|tt)[-:./].*|\d+[sdn]|%[\d.]*[a-z].*|(?:u?int|float|real)\d*|double|long"
@@ -56,7 +57,7 @@ def is_storage_format(cell: str) -> bool:
 
 def split_unit(text: str) -> tuple[str, str]:
     """Take a known unit from the end of a number."""
-    match = _QUANTITY.fullmatch(text)
+    match = None if text[-2:].isdigit() else _QUANTITY.fullmatch(text)
     return (match[1], match[2]) if match else (text, "")
 
 

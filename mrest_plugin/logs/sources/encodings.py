@@ -18,9 +18,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257"]
-_CODE_PAGES = [*_LATIN, "cp850", "cp1251", "cp1253", "cp1255", "cp1256", "cp866", "mac-roman"]
+_CODE_PAGES = [*_LATIN, "cp850", "cp1251", "cp1253", "cp1255", "cp1256", "cp866"]
 _CODE_PAGES += ["cp932", "cp949", "big5hkscs", "gb18030"]
-_SYMBOLS = re.compile(r"(?<![^\0-\x7f])[°µ²³±·‰€£§ºª®™\xa0\u2013\u2014\u2018-\u201e]+")
+# As in units and punctuation: at most two together, and few kinds inside a word.
+_SYMBOLS = re.compile(
+    r"(?<![^\0-\x7f])(?!(?<=[A-Za-z]{2})[²³£\u201a-\u201e][a-zà-ÿ])"
+    r"(?:Ø\b|[°µ²³±·‰€£§ºª®™\xa0\u2013\u2014\u2018-\u201e]){1,2}"
+)
 # German, French, Spanish, Portuguese, Italian and the Nordic languages.
 _ALPHABETS = ("äöüßé", "àâçéèêëîïôùûüœ", "áéíñóúü", "áàâãçéêíóôõú", "àèéìòù", "åäöæøé")
 _OTHER_FORMATS = {
@@ -78,13 +82,15 @@ def _guess_code_page(content: bytes) -> tuple[str, bool]:
     western = _SYMBOLS.sub(" ", _as_western(sample))
     letters = {letter.lower() for letter in western if not letter.isascii()}
     one_language = any(letters <= set(alphabet) for alphabet in _ALPHABETS)
-    # DOS has its degree sign where Windows has ø.
-    if not one_language or re.search(r"[^\0-\x7f]{3}|ø[CF]\b", western):
+    if re.search(r"(?<![^\W\d_])ø[CF]\b", western):  # where DOS has its degree sign
+        return "cp850", True
+    if not one_language or re.search(r"[^\0-\x7f]{3}", western):
         return _likeliest(sample, content, _CODE_PAGES), True
     if letters <= set(_ALPHABETS[0]):  # the same in all Latin code pages
         return "cp1252", False
     rival = _likeliest(sample, content, _LATIN)
-    return "cp1252", sample.decode(rival) != _as_western(sample)
+    # Where Polish has the common ś, French has the rare œ.
+    return rival if "œ" in letters else "cp1252", rival != "cp1252"
 
 
 def _from_first_accent(content: bytes) -> bytes:
@@ -101,7 +107,12 @@ def _likeliest(sample: bytes, content: bytes, code_pages: list[str]) -> str:
         with suppress(UnicodeError, LookupError):
             encoding = codecs.lookup(str(guess["encoding"])).name
             content.decode(encoding)
-            return "cp1252" if sample.decode(encoding) == _as_western(sample) else encoding
+            text = sample.decode(encoding)
+            # Names have no box drawing, and Korean ones no Chinese characters.
+            korean = encoding in ("cp949", "euc_kr")
+            if re.search("[\u2500-\u25ff]" + "|[\u4e00-\u9fff]" * korean, text):
+                continue
+            return "cp1252" if text == _as_western(sample) else encoding
     return "cp1252"
 
 

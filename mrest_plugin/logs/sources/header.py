@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from itertools import takewhile
 
-from ..cells.kinds import is_value
-from ..cells.units import is_storage_format, is_unit_row, unit_count
-from ..names import fold, is_plain_time, trim
+from ..cells.kinds import cell_kind, is_value
+from ..cells.units import is_storage_format, is_unit_row, time_unit, unit_count
+from ..names import fold, is_plain_time, mentions_time, trim
 from .layout import Layout
 
 
@@ -27,10 +28,11 @@ def read_header(layout: Layout) -> tuple[list[str], dict[int, str]]:
     for row in below:
         if row not in unit_rows and not any(map(is_storage_format, row)):
             names = _joined_with_row_below(names, row)
-    for row in reversed(layout.rows[max(layout.header - 3, 0) : layout.header]):
-        if not any(row):
-            break
-        names = _joined_with_row_above(names, row)
+    for row in takewhile(any, reversed(layout.rows[max(layout.header - 3, 0) : layout.header])):
+        if not is_unit_row(row):
+            names = _joined_with_row_above(names, row)
+    if layout.start < len(layout.rows):
+        names = _moved_onto_values(names, units, layout.rows[layout.start])
     names = _told_apart(names, [f"{name} ({units.get(i, '')})" for i, name in enumerate(names)])
     while names and not names[-1]:
         names.pop()
@@ -69,12 +71,24 @@ def _joined_with_row_above(names: list[str], row: list[str]) -> list[str]:
     row = _padded(row, len(names))
     if sum(map(bool, row)) < 2 or any(map(is_value, row)):
         return names
+    names = names[:1] + [name or cell for name, cell in zip(names[1:], row[1:], strict=True)]
     # Above "Time, Value, Time, Value", a tag may stand over either column of its pair.
     groups = _spread(row)
     for i in range(len(names) - 1):
         if is_plain_time(names[i]) and not row[i]:
             groups[i] = row[i + 1] if names.count(names[i]) > 1 else ""
     return _told_apart(names, [f"{a} {b}".strip() for a, b in zip(groups, names, strict=True)])
+
+
+def _moved_onto_values(names: list[str], units: dict[int, str], data: list[str]) -> list[str]:
+    """A tag may stand above its times, with no name above the values on their right."""
+    names = _padded(names, max(len(names), len(data)))
+    for i in range(len(data) - 1):
+        is_time = cell_kind(data[i]) in ("date", "clock") or time_unit(units.get(i, ""))
+        is_tag = names[i] and not mentions_time(names[i])
+        if is_time and is_tag and not names[i + 1] and cell_kind(data[i + 1]) == "number":
+            names[i : i + 2] = "time", names[i]
+    return names
 
 
 def _told_apart(names: list[str], longer: list[str]) -> list[str]:

@@ -11,12 +11,11 @@ from typing import NamedTuple
 from ...core.errors import InputError
 from ..cells.kinds import cell_kind, is_value
 from ..cells.numbers import is_quantity
-from ..cells.units import is_unit_row, unit_count
+from ..cells.units import is_storage_format, is_unit_row, unit_count
 from ..names import is_plain_time, mentions_time
 from ..options import Options
 
 _HEAD_ROWS = 300
-_HEAD_BYTES = 2**20
 _LONGEST_PREAMBLE = 5000
 
 
@@ -59,7 +58,7 @@ def find_delimiter(text: bytes, given: str | None, options: Options) -> str:
 
 def find_layout(text: bytes, delimiter: str, header: int | bool | None) -> Layout:
     rows, ends = _split(text, delimiter, header, _HEAD_ROWS)
-    if len(rows) >= _HEAD_ROWS and not _reaches_data(rows):
+    if ends[-1:] >= [_HEAD_ROWS] and not _reaches_data(rows):
         rows, ends = _split(text, delimiter, header, _LONGEST_PREAMBLE)
     if not any(map(any, rows)):
         raise InputError("it is empty")
@@ -79,13 +78,13 @@ def find_layout(text: bytes, delimiter: str, header: int | bool | None) -> Layou
 def _split(
     text: bytes, delimiter: str, header: int | None, count: int
 ) -> tuple[list[list[str]], list[int]]:
-    """The rows down to `count` below the header, and the line on which each ends."""
-    above = header or 0
-    head = text[: line_starts(text, above)[-1] + _HEAD_BYTES].decode(errors="ignore")
+    """The rows down to `count` lines below the header, and the line on which each ends."""
+    lines = (header or 0) + count
+    head = text[: line_starts(text, lines)[-1]].decode()
     reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows, ends = [], []
     try:
-        for row in islice(reader, above + count):
+        for row in reader:
             rows.append([cell.strip() for cell in row])
             ends.append(reader.line_num)
     except csv.Error:
@@ -97,8 +96,9 @@ def _is_data(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
     if len(filled) < 2:
         return False
-    with_units = all(map(is_quantity, filled)) and not is_unit_row(filled)
-    return is_value(filled[0]) or sum(map(is_value, filled)) > 1 or with_units
+    if is_value(filled[0]) or sum(map(is_value, filled)) > 1:
+        return True
+    return all(map(is_quantity, filled)) and not is_unit_row(filled)
 
 
 def _reaches_data(rows: list[list[str]]) -> bool:
@@ -178,8 +178,9 @@ def _is_below_names(filled: list[list[str]], i: int) -> bool:
         if len(above) < len(row):
             continue
         plain_time = any(is_plain_time(cell) and not unit_count([cell]) for cell in row)
-        if plain_time and not _names_time(above):
+        formats = 2 * sum(map(is_storage_format, row)) > len(row)
+        if plain_time and not formats and not _names_time(above):
             return False
-        if 3 * unit_count(row) >= len(row) and unit_count(row) > unit_count(above):
+        if 4 * unit_count(row) >= len(row) and unit_count(row) > unit_count(above):
             return True
     return False

@@ -69,4 +69,4 @@ def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
     cells = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(len(frame)))
     text = (c for _, column in cells.iloc[:40].items() for c in column if isinstance(c, str))
     decimal = detect_decimal(text, "", options.decimal)
-    return Table(cells, [trim(name) for name in names], decimal, is_frame=True)
+    return Table(cells, [trim(name) for name in names], decimal)

@@ -21,7 +21,7 @@ from .files import check_size
 from .layout import Layout, line_starts
 
 _GAP_SPELLINGS = sorted({spell(gap) for gap in GAPS for spell in (str, str.upper, str.title)})
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[+-]\d\d:\d\d)?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?")
 _FEW_CELLS = 2**22
 
 
@@ -43,7 +43,12 @@ def read_rows(
     # pandas can split a path among threads, but skips only plain lines reliably.
     if text[:offset].count(b"\n") != skipped or skipped != layout.start or b'"' in text[:offset]:
         path = None
-    formats = {} if options.time_format else _iso_formats(layout, labels)
+    top = [row for row in layout.rows[layout.start : layout.start + 20] if any(row)]
+    iso = [
+        i
+        for i, cells in enumerate(zip(*top, strict=False))
+        if all(map(_ISO.fullmatch, cells)) and i not in labels and options.time_format is None
+    ]
 
     def read(width: int) -> pd.DataFrame:
         stream = io.BytesIO(text)
@@ -66,8 +71,8 @@ def read_rows(
                 dtype={i: "category" for i in labels if i < width},
                 na_values={i: [""] if i in labels else _GAP_SPELLINGS for i in range(width)},
                 keep_default_na=False,
-                parse_dates=list(formats) or False,
-                date_format=formats,
+                parse_dates=iso or False,
+                date_format="ISO8601",
                 skipinitialspace=True,
                 skip_blank_lines=False,
             )
@@ -79,8 +84,8 @@ def read_rows(
         except pd.errors.ParserError:  # a row further down is longer than any at the top
             width = int(_records(text[offset:], layout.delimiter)[1].max())
             cells = read(width)
-        if any(_reaches_today(cells[i]) for i in formats) and (b"now" in text or b"today" in text):
-            formats.clear()  # pandas takes those two words for dates
+        if any(_may_have_false_dates(cells[i], text) for i in iso):
+            iso.clear()
             cells = read(width)
         cells.index = skipped + _lines(text, offset, layout.delimiter, len(cells))
     except (pd.errors.ParserError, csv.Error) as error:
@@ -88,20 +93,31 @@ def read_rows(
     return cells
 
 
-def _iso_formats(layout: Layout, labels: set[int]) -> dict[int, str]:
-    """The exact format of each column of ISO stamps. With "ISO8601", 2024 would be a date."""
-    top = [row for row in layout.rows[layout.start : layout.start + 20] if any(row)]
-    formats = {}
-    for i, cells in enumerate(zip(*top, strict=False)):
-        match = _ISO.fullmatch(cells[0])
-        if match and i not in labels and all(map(_ISO.fullmatch, cells)):
-            tail = zip((":%S", ".%f", "%z"), match.groups()[1:], strict=True)
-            formats[i] = f"%Y-%m-%d{match[1]}%H:%M" + "".join(code for code, has in tail if has)
-    return formats
-
-
-def _reaches_today(times: pd.Series) -> bool:
-    return times.dtype.kind == "M" and times.max().timestamp() > time.time() - 2 * 86400
+def _may_have_false_dates(column: pd.Series, text: bytes) -> bool:
+    """pandas takes "now" and "today" for dates, and 2024 or 2024-05 for the first of a month."""
+    if column.dtype.kind != "M":
+        return False
+    if column.max().timestamp() > time.time() - 2 * 86400 and (b"now" in text or b"today" in text):
+        return True
+    if column.dt.tz is not None:
+        return False
+    times = column.dropna().to_numpy() if column.hasnans else column.to_numpy()
+    day = np.timedelta64(1, "D")
+    ticks_a_day = int(day / np.timedelta64(1, column.dt.unit))
+    firsts = np.flatnonzero(times.view(np.int64) % ticks_a_day == 0)
+    firsts = firsts[times[firsts] == times[firsts].astype("M8[M]")]
+    if not firsts.size:
+        return False
+    # A true one is followed by another time of its day, or follows one of the day before.
+    others = np.delete(times, firsts)
+    if not others.size:
+        return True
+    following = firsts - np.arange(len(firsts))
+    after = others.take(following, mode="clip") - times[firsts]
+    before = times[firsts] - others.take(following - 1, mode="clip")
+    is_last = following == len(others)
+    fits = np.where(is_last, (before > 0 * day) & (before <= day), np.abs(after) <= day)
+    return not fits.all()
 
 
 def _records(body: bytes, delimiter: str) -> tuple[Array, Array]:

@@ -12,20 +12,21 @@ import pandas as pd
 from ...core.checks import Array
 from ...core.errors import InputError
 from ..cells.kinds import cell_kind
-from ..cells.numbers import DecimalMark, cell_text
+from ..cells.numbers import DecimalMark, cell_text, is_quantity
 from ..names import matches, phrase, trim
 from ..report import Report
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     cells: pd.DataFrame  # columns by position, rows by line number
     names: list[str]  # "" where a column has none
     decimal: DecimalMark
     units: dict[int, str] = field(default_factory=dict)
+    text: bytes = field(default=b"", repr=False)  # that it was read from, unless a DataFrame
+    delimiter: str = ""
     headers: list[int] = field(default_factory=list)  # the lines of its header and any repeats
     is_stacked: bool = False  # with other tables in one file
-    is_frame: bool = False
     _kinds: dict[int, str] = field(default_factory=dict, init=False)
 
     def sample(self, column: int) -> list[str]:
@@ -39,7 +40,8 @@ class Table:
         if (dtype := self.cells[column].dtype.kind) in "iufm":
             return "clock" if dtype == "m" else "number"
         if column not in self._kinds:
-            kinds = Counter(map(cell_kind, self.sample(column)))
+            cells = self.sample(column)
+            kinds = Counter("number" if is_quantity(cell) else cell_kind(cell) for cell in cells)
             del kinds["gap"]
             kinds["text"] //= 4  # footers and remarks must not hide a short column of times
             self._kinds[column] = max(kinds, key=lambda kind: (kinds[kind], kind != "text"))
@@ -52,7 +54,8 @@ class Table:
     def labels(self, column: int) -> tuple[Array, list[str]]:
         """Codes into trimmed labels, of which the last is "" and stands for an empty cell."""
         codes, labels = pd.factorize(self.cells[column])
-        return codes % (len(labels) + 1), [trim(label) for label in labels] + [""]
+        codes[codes < 0] = len(labels)
+        return codes, [trim(label) for label in labels] + [""]
 
     def named(self, choices: Sequence[str]) -> int | None:
         """The column with the earliest of these usual names."""

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..cells.kinds import cell_kind
+from ..cells.kinds import cell_kind, is_value
 from ..cells.numbers import cell_text, detect_decimal
-from ..names import CHANNEL, FLAG, matches, phrase
+from ..cells.units import is_unit_row
+from ..names import CHANNEL, FLAG, matches, mentions_time, phrase
 from ..options import Options
 from ..report import Report
 from .header import read_header
@@ -28,6 +29,8 @@ def read_tables(
     layout = find_layout(text, delimiter, options.header)
     whole = _read(text, layout, options, path)
     further = find_headers(whole.cells, layout, report)
+    if options.header is None:
+        _note_rival_header(layout, report)
     top = 0 if layout.header is None else layout.ends[layout.header]
     headers = [Header(1, top, top + 1, False), *further]
     if options.table is not None and options.table >= len(headers):
@@ -54,6 +57,18 @@ def read_tables(
     return tables
 
 
+def _note_rival_header(layout: Layout, report: Report) -> None:
+    """Of two like rows of words, the lower may be units that are not known as such."""
+    if not layout.header or "".join(layout.rows[layout.header - 1]).startswith("#"):
+        return
+    above, names = (list(filter(None, row)) for row in layout.rows[layout.header - 1 :][:2])
+    if len(set(above)) == len(above) >= len(names) == len(set(names)) and not (
+        any(map(is_value, above)) or any(map(mentions_time, names)) or is_unit_row(above)
+    ):
+        reason = "took this row for the names, and not the one above it; header= chooses"
+        report.note(reason, lines=[layout.ends[layout.header]], cells=[" ".join(names)])
+
+
 def _read(text: bytes, layout: Layout, options: Options, path: Any) -> Table:
     names, units = read_header(layout)
     top = layout.rows[layout.start : layout.start + 100]
@@ -69,7 +84,7 @@ def _read(text: bytes, layout: Layout, options: Options, path: Any) -> Table:
     cells = read_rows(text, path, layout, decimal.mark, labels, len(names), options)
     if layout.header is None:
         names = [str(position) for position in cells.columns]
-    return Table(cells, names, decimal, units)
+    return Table(cells, names, decimal, units, text, layout.delimiter)
 
 
 def _finish(

@@ -18,7 +18,8 @@ from ..sources.table import Table
 from ..times.reading import TimeColumns, Times, clock_kind, in_time_unit, read_times
 from .channels import Choice, Readings, long_readings, wide_readings
 from .roles import Roles, find_roles
-from .series import check_series, choose_rows, split_series
+from .series import SeriesCheck
+from .splitting import choose_rows, split_series
 
 
 class Tidy(NamedTuple):
@@ -31,10 +32,25 @@ class Tidy(NamedTuple):
     start: str | float | None
 
 
-def make_tidy(table: Table, choice: Choice, options: Options, report: Report) -> list[Tidy]:
-    table = choose_rows(table, options)
-    clocks = find_roles(table, options, report)
-    return [_tidy(table, roles, choice, options, report) for roles in clocks]
+def make_tidy(tables: list[Table], choice: Choice, options: Options, report: Report) -> list[Tidy]:
+    """Of a file's tables, those with no time or no numbers are passed over, if there are others."""
+    with_numbers = [table for table in tables if "number" in map(table.kind, table.cells)]
+    parts, failures = [], []
+    for table in tables:
+        if with_numbers and table not in with_numbers:
+            report.note("left out a table with no numbers", lines=table.headers[:1])
+            continue
+        try:
+            chosen = choose_rows(table, options)
+            clocks = find_roles(chosen, options, report)
+        except InputError as error:
+            report.note(f"left out a table: {error}", lines=table.headers[:1])
+            failures.append((len(table.cells), error))
+            continue
+        parts += [_tidy(chosen, roles, choice, options, report) for roles in clocks]
+    if not parts:
+        raise max(failures, key=lambda failure: failure[0])[1]
+    return parts
 
 
 def _tidy(table: Table, roles: Roles, choice: Choice, options: Options, report: Report) -> Tidy:
@@ -53,7 +69,7 @@ def _tidy(table: Table, roles: Roles, choice: Choice, options: Options, report: 
         present[timeless] = False
     arrival = _read_arrivals(table, roles, times, present, options, report)
     if options.split != ():
-        check_series(table, roles, time, readings, present, report)
+        SeriesCheck(table, roles, time, readings, present).run(report)
     log, headers = _spread(table, time, arrival, readings, present)
     return Tidy(log, headers, readings.units, times.scale, _start(time))
 
@@ -91,12 +107,9 @@ def _spread(
     present = present[order]
     full = present.all()
     counts = present.shape[1] if full else present.sum(axis=1)
-    codes, values, side = (
-        np.broadcast_to(part, present.shape)[order].flatten()
-        if full
-        else np.broadcast_to(part, present.shape)[order][present]
-        for part in (readings.codes, readings.values, readings.side)
-    )
+    parts = [part[order] for part in (readings.values, readings.side)]
+    parts.append(np.broadcast_to(readings.codes, present.shape)[order])
+    values, side, codes = (part.ravel() if full else part[present] for part in parts)
     columns = {
         "time": time[order].repeat(counts),
         "channel": pd.Index(readings.names, dtype=str).take(codes),

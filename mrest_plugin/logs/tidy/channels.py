@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...core.checks import Array
 from ...core.errors import InputError
-from ..cells.numbers import ABOVE, BELOW, SWITCHES, Numbers, cell_text
+from ..cells.numbers import ABOVE, BELOW, SWITCHES, Numbers, cell_text, is_quantity
 from ..cells.statuses import is_fault
 from ..names import UNIT, fold, matches
 from ..options import Column, Options
@@ -18,7 +18,7 @@ from ..report import Report
 from ..sources.table import Table
 from .flags import apply_flags, flags_of_long_table, flags_of_wide_table
 from .roles import Roles
-from .values import check_values, read_values, settle_unit
+from .values import note_codes, read_values, refuse_thousands, settle_unit
 
 
 class Readings(NamedTuple):
@@ -86,7 +86,8 @@ def wide_readings(
             report.note(f"left out the unnamed column at position {column}; channels= can name it")
         else:
             apply_flags(table, flags.get(column, []), numbers, everywhere, report)
-            check_values(table, column, numbers.values, report)
+            refuse_thousands(table, column, numbers.values)
+            note_codes(table, column, numbers.values, 1, report)
             kept[column] = numbers
             if unit or column in table.units:
                 units[name] = unit or table.units[column]
@@ -109,6 +110,8 @@ def _other_content(table: Table, column: int, numbers: Numbers) -> str | None:
     texts = [cell_text(cell) for cell in pd.unique(table.cells[column][numbers.unreadable])]
     if all(fold(text) in SWITCHES for text in texts):
         return "true and false, which is read as 1 and 0 if channels= names it"
+    if all(map(is_quantity, texts)):
+        return "numbers in several units"
     # A sensor that is down for most of the time repeats a few words between its numbers.
     if len(values) and (len(np.unique(values)) >= max(len(texts), 2) or all(map(is_fault, texts))):
         return None
@@ -141,7 +144,7 @@ def long_readings(
     for name in filter(None, names):
         if (first := spellings.setdefault(fold(name), name)) != name:
             report.note(f"kept {first!r} and {name!r} apart; channels= can give them one name")
-    wanted = np.isin(codes, list(chosen))
+    wanted = np.isin(range(len(labels)), list(chosen))[codes]
     numbers = read_values(table, value, options, switches=True)
     units = {}
     for code in chosen if numbers.units is not None else ():
@@ -163,7 +166,8 @@ def long_readings(
     apply_flags(table, flags, numbers, wanted, report)
     used |= {flag.column for flag in flags}
     numbers.values[~wanted] = np.nan
-    check_values(table, value, numbers.values, report)
+    refuse_thousands(table, value, numbers.values)
+    note_codes(table, value, numbers.values, len(labels) - 1, report)
 
     unit_column = table.named(UNIT)
     if unit_column is not None and unit_column in roles.rest:

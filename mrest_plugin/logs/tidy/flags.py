@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.checks import Array
-from ..cells.numbers import ABOVE, BELOW, Numbers
+from ..cells.numbers import ABOVE, BELOW, Numbers, is_quantity
 from ..cells.statuses import Verdict, is_sign, judge
 from ..names import FLAG, VALUE, fold, phrase, words
 from ..options import Options
@@ -42,7 +42,7 @@ def flags_of_wide_table(
     """
     flags = [_read(table, column, options) for column in columns if _may_be_flag(table, column)]
     marked = [flag.column for flag in flags]
-    values = [i for i in columns if i not in marked and table.kind(i) == "number"]
+    values = [i for i in columns if i not in marked and _has_numbers(table, i)]
     owned: dict[int, list[Flag]] = {}
     for flag in flags:
         owners = _owners(table, flag, marked, values)
@@ -74,6 +74,10 @@ def apply_flags(
             numbers.values[marked] = np.nan
 
 
+def _has_numbers(table: Table, column: int) -> bool:
+    return table.kind(column) == "number" or any(map(is_quantity, table.sample(column)))
+
+
 def _may_be_flag(table: Table, column: int) -> bool:
     name = phrase(table.names[column])
     if FLAG.search(name):
@@ -90,10 +94,10 @@ def _read(table: Table, column: int, options: Options) -> Flag:
     good = {fold(status).removesuffix(".0") for status in options.good}
     verdicts = np.array(judge(labels, table.names[column]), np.int8)
     verdicts[[fold(label) in good for label in labels]] = Verdict.GOOD
-    # An empty cell beside the others shows that they mark exceptions, unless they are the rule.
-    mostly_empty = (codes == len(labels) - 1).mean() >= 0.5
+    # Empty cells show that the other labels mark exceptions.
+    often_empty = 4 * np.count_nonzero(codes == len(labels) - 1) >= len(codes)
     known = (verdicts[:-1] != Verdict.UNKNOWN).any()
-    return Flag(column, verdicts[codes], bool(known or mostly_empty))
+    return Flag(column, verdicts[codes], bool(known or often_empty))
 
 
 def _is_about_readings(table: Table, flag: Flag) -> bool:

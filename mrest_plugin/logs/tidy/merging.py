@@ -21,7 +21,7 @@ def merge_tables(parts: list[Tidy], report: Report) -> Tidy:
         return filled[0]
     merged = _joined(filled, ["one table", *["another"] * (len(filled) - 1)], report)
     if headers := [part.headers for part in filled if part.headers is not None]:
-        _refuse_overlap(merged.log, np.concatenate(headers))
+        merged.log["channel"] = _keep_apart(merged.log, np.concatenate(headers), report)
     return merged._replace(log=merged.log.sort_values("time", kind="stable", ignore_index=True))
 
 
@@ -73,13 +73,29 @@ def _joined(parts: list[Tidy], names: list[str], report: Report) -> Tidy:
     return Tidy(log, None, units, next(iter(scales), None), parts[0].start)
 
 
-def _refuse_overlap(log: pd.DataFrame, headers: Array) -> None:
-    # Exports that were pasted together may repeat each other's rows.
-    rows = log.assign(header=headers).drop_duplicates(["time", "channel", "value"])
-    spans = rows.groupby(["channel", "header"])["time"].agg(["min", "max"])
-    if (clashes := overlap(spans)).any():
-        channel, line = clashes.idxmax()
+def _keep_apart(log: pd.DataFrame, headers: Array, report: Report) -> pd.Series:
+    """Return the channels, renamed where tables with names of their own also share some."""
+    rows = log.assign(header=headers)
+    tables = rows.groupby("channel")["header"].nunique()
+    all_have_own = set(headers) == set(headers[rows["channel"].map(tables) == 1])
+    if not all_have_own:  # exports that were pasted together may repeat each other's rows
+        rows = rows.drop_duplicates(["time", "channel", "value"])
+    rows = rows.drop_duplicates(["time", "channel", "header"])
+    overlapping = overlap(rows.groupby(["channel", "header"])["time"].agg(["min", "max"]))
+    repeated = rows[rows.duplicated(["time", "channel"])]
+    clashes = {
+        *overlapping.index[overlapping],
+        *zip(repeated["channel"], repeated["header"], strict=True),
+    }
+    if not clashes:
+        return log["channel"]
+    if not all_have_own:
+        channel, line = min(clashes, key=lambda clash: clash[::-1])
         raise InputError(
             f"a second header on line {line} starts another series of {channel!r} over the same "
             f"times; choose one table with table=0, table=1 and so on"
         )
+    shared = sorted({channel for channel, _ in clashes})
+    report.note(f"several tables have {shared}, so each is named after the line of its header")
+    longer = log["channel"] + " (line " + pd.Series(headers).astype(str) + ")"
+    return log["channel"].mask(log["channel"].isin(shared), longer)

@@ -47,21 +47,26 @@ def find_roles(table: Table, options: Options, report: Report) -> list[Roles]:
         arrival = tuple(i for i, name in enumerate(table.names) if phrase(name) in ARRIVAL)[:1]
     named = () if options.time is None else _locate_time(table, "time", options.time)
     arrival = () if arrival == named and wanted is None else arrival
-    everything = list(range(len(table.names)))
+    chosen_by = [i for key in options.where for i in matches(table.names, key)[:1]]
+    everything = [i for i in range(len(table.names)) if i not in chosen_by]
     roles = Roles(None, arrival, long, split, everything)
     if options.period is not None:
         return [roles]
-
-    def time_of(columns: list[int]) -> TimeColumns:
-        if named and named[0] in columns:
-            return TimeColumns(named)
-        return find_time(table, columns, bool(long), report)
-
     free = [i for i in everything if i not in arrival + long + split]
-    blocks = [free] if long or arrival else side_by_side(table, free, not named, report)
-    if len(blocks) > 1:
-        return [roles._replace(time=time_of(block), columns=block) for block in blocks]
-    return [roles._replace(time=TimeColumns(named) if named else time_of(free))]
+    blocks = [] if long or arrival else side_by_side(table, free, not named, report)
+    if not blocks:
+        time = TimeColumns(named) if named else find_time(table, free, bool(long), report)
+        return [roles._replace(time=time)]
+    clocks = []
+    for columns, times in blocks:
+        if named and named[0] in columns:
+            time = TimeColumns(named)
+        elif len(times) == 1:
+            time = TimeColumns((times[0],))
+        else:
+            time = find_time(table, columns, False, report)
+        clocks.append(roles._replace(time=time, columns=columns))
+    return clocks
 
 
 def _has_any(table: Table, wanted: Any) -> bool:

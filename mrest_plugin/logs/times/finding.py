@@ -7,18 +7,18 @@ import pandas as pd
 
 from ...core.errors import InputError
 from ..cells.dates import DAY_FIRST, MONTH_FIRST, Stamps
-from ..names import OTHER_EVENT, SAMPLED, TIME_WORDS, is_plain_time, phrase, words
+from ..names import OTHER_EVENT, SAMPLED, TIME_WORDS, is_plain_time, mentions_time, phrase, words
 from ..report import Report
 from ..sources.table import Table
-from .reading import TimeColumns
+from .reading import TimeColumns, has_dotted_clock
 
 _TIME_OF = ("sample", "sampling", "batch", "process", "run", "culture", "fermentation", "relative")
 _CALENDAR = (
-    ("year", "yyyy", "yr", "jahr"),
-    ("month", "mo", "mon", "monat"),
+    ("year", "yyyy", "yy", "yr", "jahr"),
+    ("month", "mm", "mo", "mon", "monat"),
     ("day", "dd", "dy", "tag"),
     ("hour", "hr", "hh", "stunde"),
-    ("minute", "min", "mn", "mi"),
+    ("minute", "mm", "min", "mn", "mi"),
     ("second", "sec", "ss", "sekunde"),
 )
 _MILLISECONDS = ("ms", "msec", "millitm", "millisecond", "milliseconds")
@@ -34,12 +34,12 @@ def find_time(table: Table, free: list[int], is_long: bool, report: Report) -> T
         and table.kind(parts[0]) == "date"
     ):
         numbers = pd.to_numeric(table.cells[after], errors="coerce")
-        if numbers.between(0, 999).all() and (numbers % 1 == 0).all():
+        if numbers.between(0, 999).all() and (numbers % 1 == 0).all() and numbers.any():
             return TimeColumns(parts, after)
     return TimeColumns(parts)
 
 
-def time_rank(name: str, position: int) -> tuple[int, int] | None:
+def _time_rank(name: str, position: int) -> tuple[int, int] | None:
     """Lower for a name more like "time". None if it is not like it at all."""
     parts = words(name)
     if parts[:1] == ["t"] and name[0] == "T" and position > 0:
@@ -54,31 +54,33 @@ def time_rank(name: str, position: int) -> tuple[int, int] | None:
 
 def _calendar_parts(table: Table, free: list[int]) -> tuple[int, ...]:
     """Year, month, day and as much of the clock as has columns, unless there are whole dates."""
-    columns = {phrase(table.names[i]): i for i in free}
-    parts = []
-    for names in _CALENDAR:
-        found = [columns[name] for name in names if name in columns]
+    names = {i: phrase(table.names[i]) for i in free}
+    parts: list[int] = []
+    for choices in _CALENDAR:
+        found = [i for i in free if names[i] in choices and i not in parts]
         if not found or table.kind(found[0]) != "number":
             break
         parts.append(found[0])
     if len(parts) < 3 or any(table.kind(i) in ("date", "clock") for i in free):
         return ()
-    if "time" in columns or not all(float(year[:4]) > 1800 for year in table.sample(parts[0])[:1]):
-        return ()
-    return tuple(parts)
+    has_century = pd.to_numeric(table.cells[parts[0]], errors="coerce").median() > 1800
+    return tuple(parts) if has_century and "time" not in names.values() else ()
 
 
 def _stamps_or_numbers(
     table: Table, free: list[int], is_long: bool, report: Report
 ) -> tuple[int, ...]:
-    ranks = {i: rank for i in free if (rank := time_rank(table.names[i], i))}
+    ranks = {i: rank for i in free if (rank := _time_rank(table.names[i], i))}
     by_name = sorted(ranks, key=ranks.__getitem__)
-    dates = _best_first(table, [i for i in free if table.kind(i) == "date"])
+    dates = [i for i in free if table.kind(i) == "date"]
+    dotted = [i for i in dates if i - 1 in dates and _is_clock_name(table.names[i])]
+    dotted = [i for i in dotted if has_dotted_clock(table, i)]
+    dates = _best_first(table, [i for i in dates if i not in dotted])
     clocks = [i for i in dict.fromkeys(by_name + free) if table.kind(i) == "clock"]
     counts = _best_first(table, [i for i in by_name if table.kind(i) in ("number", "clock")])
     numbers = [i for i in counts if table.kind(i) == "number"]
     if dates:
-        return _with_date(table, dates, clocks, numbers, is_long, report)
+        return _with_date(table, dates, clocks + dotted, numbers, is_long, report)
     if clocks and (serial := [i for i in numbers if phrase(table.names[i]) in ("date", "datum")]):
         return serial[0], clocks[0]
     if counts and (
@@ -93,13 +95,13 @@ def _stamps_or_numbers(
         raise InputError(
             f"{table.names[counts[0]]!r} holds a constant, so is not the time; {advice}"
         )
-    first = free[0] if free and not table.is_stacked else None
-    if first is not None and table.kind(first) == "number" and _rises(table, first):
-        reason = (
-            "taken as the time because it comes first and rises; time= confirms or changes that"
-        )
-        report.note(reason, column=table.names[first])
-        return (first,)
+    guesses = {} if table.is_stacked else dict.fromkeys(free[:1], "it comes first")
+    guesses |= {i: "it is named so" for i in free[1:] if mentions_time(table.names[i])}
+    for i, cause in guesses.items():
+        if table.kind(i) == "number" and _rises(table, i):
+            reason = f"taken as the time because {cause} and rises; time= confirms or changes that"
+            report.note(reason, column=table.names[i])
+            return (i,)
     raise InputError(f"found no time column among {table.names}; {advice}")
 
 
@@ -168,9 +170,24 @@ def _with_date(
             f"the time may be in {name!r}, which has no time of day, or in "
             f"{table.names[numbers[0]]!r}; choose with time="
         )
+    elif unread := [i for i in table.cells if _is_unread_clock(table, i)]:
+        raise InputError(
+            f"{name!r} has no time of day, and {table.names[unread[0]]!r} holds the like of "
+            f"{table.sample(unread[0])[:1]}; pass time=(date, time) with time_format=, or "
+            f"time={name!r} for the dates alone"
+        )
     if not is_long and len(table.cells) > 3 and _is_constant(table, date):
         report.note("is the same in every row; time= or period= can give the times", column=name)
     return (date,)
+
+
+def _is_clock_name(name: str) -> bool:
+    return phrase(name) in ("time", "zeit", "uhrzeit", "heure", "hora", "ora", "tid", "tijd")
+
+
+def _is_unread_clock(table: Table, column: int) -> bool:
+    is_text = _is_clock_name(table.names[column]) and table.kind(column) == "text"
+    return is_text and any(cell[:1].isdigit() for cell in table.sample(column))
 
 
 def _has_time_of_day(table: Table, column: int) -> bool:

@@ -22,7 +22,7 @@ from .zones import localise
 
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _ZERO = np.timedelta64(0, "us")
-_PACKED = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_PACKED = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONE = re.compile(
     r"(?<![a-z])(?:utc|gmt)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?(?![a-z])", re.IGNORECASE
 )
@@ -186,7 +186,10 @@ def _from_stamps(
     is_date = table.kind(parts[0]) == "date"
     if not is_date and options.time_format is None:
         raise InputError(f"column {name!r} holds no dates; pass time= or time_format='excel'")
-    stamps = Stamps(table.cells[parts[-1]])
+    clocks = table.cells[parts[-1]]
+    if len(parts) == 2 and has_dotted_clock(table, parts[1]):
+        clocks = clocks.str.replace(".", ":")
+    stamps = Stamps(clocks)
     clock = stamps.clock
     if len(parts) == 1:
         clock[np.isnat(clock)] = _ZERO  # some instruments write midnight as a bare date
@@ -201,6 +204,12 @@ def _from_stamps(
     if len(parts) == 2 and np.isnat(days).any():
         days = _carried_down(days, clock, cells.isna().to_numpy())
     return days + clock, stamps.offset
+
+
+def has_dotted_clock(table: Table, column: int) -> bool:
+    """Whether a column holds the like of 18.30.00, which only its place tells from a date."""
+    cells = table.sample(column)
+    return bool(cells) and all(re.fullmatch(r"[012]?\d(?:\.[0-5]\d){2}", cell) for cell in cells)
 
 
 def _carried_down(days: Array, clock: Array, empty: Array) -> Array:
