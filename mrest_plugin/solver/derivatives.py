@@ -77,7 +77,9 @@ class Derivatives:
 
     def _linearisation(self, hessian: Any) -> Linearisation:
         x, multipliers, p, f, g = self._symbols
-        hessian, jacobian = ca.triu(hessian), ca.jacobian(g, x)
+        # Forward or reverse, whichever takes fewer sweeps. CasADi's default leans to forward.
+        jacobian = ca.jacobian(g, x, {"helper_options": {"ad_weight": 0.5}})
+        hessian = ca.triu(hessian)
         gradient = ca.gradient(f, x) + jacobian.T @ multipliers
         entries = [ca.vec(matrix.nz[:]) for matrix in (hessian, jacobian) if matrix.nnz()]
         result = ca.densify(ca.vertcat(gradient, g, f, *entries))

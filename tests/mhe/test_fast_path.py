@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from mrest_plugin import MultirateMHE
+from tests.benchmarks import scale_cases
 from tests.mhe.linear import new_model
-from tests.mhe.projects import scalar_mhe
+from tests.mhe.projects import host_class, scalar_mhe
 
 
 def random_problem(seed):
@@ -155,6 +156,54 @@ def test_ipopt_takes_over_in_the_same_step_and_hands_back():
     assert "not convex" in mhe.solver_stats["fast_path_declined"]
     assert mhe.make_step([2.0]) == pytest.approx(2.0, rel=1e-6)
     assert mhe.solver_stats["solver"] == "fast"
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_tank_that_overflows_stays_on_the_fast_path(late):
+    model = new_model("discrete")
+    h = model.set_variable("_x", "h")
+    model.set_rhs("h", ca.fmin(h + 0.4 - 0.1 * ca.sqrt(h), 10), process_noise=True)
+    model.set_meas("y", h)
+    model.setup()
+    mhe = MultirateMHE(model)
+    mhe.set_param(n_horizon=8, t_step=1.0)
+    mhe.set_covariances(P0=0.25, Q=0.005, R=1e-4)
+    mhe.setup()
+    mhe.x0 = 9.0
+    for k in range(1, 25):
+        if late and k == 20:
+            mhe.add_measurement({"y": 10.2}, t=11.0)
+        mhe.make_step([10.2 if k == 11 and not late else np.nan])
+        assert (mhe.solver_stats["solver"], mhe.solver_stats["success"]) == ("fast", True)
+        assert mhe.solver_stats["iter_count"] < 100
+    # The step before the reading can do no more than fill the tank to the brim.
+    times, levels = mhe.smooth()[:2]
+    before = levels.ravel()[np.ravel(times) == 10.0].item()
+    assert before + 0.4 - 0.1 * np.sqrt(before) == pytest.approx(10.0, abs=1e-7)
+
+
+def test_gross_outliers_under_huber_stay_on_the_fast_path():
+    rng, estimates = np.random.default_rng(0), []
+    y, wild = 1 + 0.1 * rng.standard_normal(40), rng.choice([-1, 0, 0, 0, 0, 1], 40)
+    for solver, size in (("ipopt", 10.0), ("auto", 10.0), ("auto", 1e5)):
+        mhe = read_through(lambda x: x + 0.1 * ca.sin(x), solver)
+        mhe.settings.huber = 1.5
+        mhe.set_covariances(P0=0.1, Q=0.001, R=0.01)
+        mhe.setup()
+        mhe.x0, estimates = 1.0, [*estimates, []]
+        for value in y + size * wild:
+            estimates[-1].append(mhe.make_step([value]).item())
+            assert mhe.solver_stats["solver"] == solver.replace("auto", "fast")
+    assert_allclose(estimates[1], estimates[0], atol=1e-5)
+    assert_allclose(estimates[2], estimates[0], atol=1e-2)
+
+
+def test_a_large_model_gives_the_hosts_estimates():
+    case = scale_cases.distillation(32, 14)
+    ours, host = case.estimator(MultirateMHE), case.estimator(host_class())
+    for y in case.y:
+        assert_allclose(ours.make_step(y), host.make_step(y), atol=1e-7)
+        assert ours.solver_stats["solver"] == "fast"
 
 
 def test_a_model_that_has_no_scalar_form():

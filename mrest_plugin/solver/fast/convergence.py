@@ -73,7 +73,8 @@ class Convergence:
         """Tell whether z + `last` is a minimum, given that the quantities hardly move any more."""
         conditions, active, n = self._conditions, self._active, self._conditions.n
         matrix, z = active.matrix, conditions.z
-        if not largest(last / matrix.scale) < _NEGLIGIBLE:
+        settled = largest(last / matrix.scale) < _NEGLIGIBLE
+        if not settled:
             # Steps can be tiny although they matter: from an unrefined solve, or on a steep slope.
             careful, matrix.careful = matrix.careful, True
             allowed = (
@@ -84,7 +85,7 @@ class Convergence:
         self.complement = active.complement(last)
         self.error = (self.complement + active.target) * active.free
         # Rows that contradict each other let the steps vanish while the multipliers grow.
-        if not largest(self.error[n:]) < 1e-12:
+        if not (settled and largest(self.error[n:]) < 0.1 * TOLERANCE):
             sizes = np.maximum(conditions.magnitude, np.abs(z)) * conditions.is_variable
             allowed = 200 * TOLERANCE * matrix.term_sizes(sizes) + 1e-12
             if not np.all((np.abs(self.error) <= allowed)[n:]):

@@ -31,12 +31,8 @@ class Scales:
     """
 
     def __init__(self, row: Array, variable: Array, size: int, quantity: Array) -> None:
-        self._row, self._variable, self._n, self._m = (
-            row,
-            variable,
-            len(quantity),
-            size - len(quantity),
-        )
+        self._row, self._variable = row, variable
+        self._n, self._m = len(quantity), size - len(quantity)
         self._is_noise, self._group = quantity < 0, quantity + 1
         self.widened: Any = 0.0
         self.held: Any = True
