@@ -172,13 +172,13 @@ def test_a_tank_that_overflows_stays_on_the_fast_path(late):
     mhe.x0 = 9.0
     for k in range(1, 25):
         if late and k == 20:
-            mhe.add_measurement({"y": 10.2}, t=11.0)
-        mhe.make_step([10.2 if k == 11 and not late else np.nan])
+            mhe.add_measurement({"y": 10.2}, t=9.0)
+        mhe.make_step([10.2 if k == 9 and not late else np.nan])
         assert (mhe.solver_stats["solver"], mhe.solver_stats["success"]) == ("fast", True)
         assert mhe.solver_stats["iter_count"] < 100
     # The step before the reading can do no more than fill the tank to the brim.
     times, levels = mhe.smooth()[:2]
-    before = levels.ravel()[np.ravel(times) == 10.0].item()
+    before = levels.ravel()[np.ravel(times) == 8.0].item()
     assert before + 0.4 - 0.1 * np.sqrt(before) == pytest.approx(10.0, abs=1e-7)
 
 
