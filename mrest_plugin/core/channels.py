@@ -15,7 +15,7 @@ from .checks import Array, as_number, is_real
 from .errors import InputError
 from .gaussian import identity
 from .quick_checks import covariance
-from .readings import Below, Readings, withdraw
+from .readings import Below, Readings, new_readings, withdraw
 
 _FLOAT = np.dtype(float)
 _FLOATS = frozenset({float, np.float64})
@@ -135,7 +135,7 @@ class Channels:
         if type(z) is np.ndarray and z.dtype is _FLOAT and z.shape in self.shapes:
             values = z.flatten()
             if math.isfinite(sum(z := values.tolist())):
-                return Readings(self.all_rows, values)
+                return new_readings(self.all_rows, values)
         elif type(z) in _FLOATS:
             z = [z]
         elif type(z) is not list or not _FLOATS.issuperset(map(type, z)):
@@ -143,9 +143,9 @@ class Channels:
         if len(z) != self.size or math.inf in z or -math.inf in z:
             return None
         if math.isfinite(sum(z)):
-            return Readings(self.all_rows, np.array(z))
+            return new_readings(self.all_rows, np.array(z))
         rows = tuple([row for row, value in enumerate(z) if value == value])
-        return Readings(rows, np.array([z[row] for row in rows]))
+        return new_readings(rows, np.array([z[row] for row in rows]))
 
     def _parse_entries(self, z: Any, name: str) -> tuple[Readings, bool]:
         entries: dict[int, Any] = {}

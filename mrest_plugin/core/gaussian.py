@@ -10,7 +10,6 @@ The last is Joseph's form, which stays positive semidefinite whatever rounding d
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from scipy.special import erfcx
 
 from . import lapack
 from .checks import Array
+from .lapack import identity
 
 # An eigenvalue of a correlation matrix below this is rounding error.
 _SINGULAR = 1e-14
@@ -26,14 +26,8 @@ _SINGULAR = 1e-14
 _UNINFORMATIVE = 8.0
 # A change of a covariance, against its standard deviations, that one step's rounding can cause.
 _STEADY = 1e-15
-
-
-@lru_cache(maxsize=64)
-def identity(size: int) -> Array:
-    """Return a shared, read-only identity matrix."""
-    matrix = np.eye(size)
-    matrix.flags.writeable = False
-    return matrix
+# From this many states and readings together on, arithmetic costs more than NumPy's calls.
+_LARGE = 30
 
 
 def symmetric(P: Array) -> Array:
@@ -91,12 +85,15 @@ def gain(cross: Array, S: Array) -> Array:
 
 def gain_and_inverse(cross: Array, S: Array) -> tuple[Array, Array]:
     """Return `gain` and `inverse`, from one factorisation where that loses no accuracy."""
-    # Transposed, they are in LAPACK's order.
-    _, SI, failed = lapack.factor_and_solve(S.T, identity(len(S)).T)
+    SI = _accurate_inverse(S)
+    return (gain(cross, S), inverse(S)) if SI is None else (cross.dot(SI), SI)
+
+
+def _accurate_inverse(S: Array) -> Array | None:
+    """Return inv(S), unless a product with it would be less accurate than a solve."""
+    SI, failed = lapack.inverse(S)
     # The sum is large if the entries are nearly dependent, as redundant sensors under a wide prior.
-    if not failed and SI.diagonal().dot(S.diagonal()) < 1e3:
-        return cross.dot(SI), SI
-    return gain(cross, S), inverse(S)
+    return None if failed or not SI.diagonal().dot(S.diagonal()) < max(1e3, 1e2 * len(S)) else SI
 
 
 def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
@@ -108,11 +105,56 @@ def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
 
 
 class RepeatedUpdate:
-    """The covariance half of `update` in fewer operations, for `size` readings of `n` states.
+    """The covariance half of `update`, for `size` readings of `n` states again and again.
 
-    With W = diag(P, R) and J = [H, -I], S is J W J'. Joseph's form is G W G' for G = [I, 0] - K J.
-    H and R are written into those only if they are other objects than last time. If P is the same
-    object too, so are the results.
+    If P, H and R are the same objects as last time, so are the results. Otherwise a small model
+    pays for the number of NumPy calls and a large one for arithmetic, so each has its own order of
+    the same products.
+    """
+
+    def __init__(self, size: int, n: int) -> None:
+        self._compute = _StackedUpdate(size, n).covariances if size + n < _LARGE else _short_update
+        self._last: tuple[Any, Any, Any, Any] = None, None, None, None
+
+    def covariances(self, P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
+        """Return S, K, the inverse of S, and the new P."""
+        last_P, last_H, last_R, results = self._last
+        if P is not last_P or H is not last_H or R is not last_R:
+            results = self._compute(P, H, R)
+            self._last = P, H, R, results
+        return results
+
+
+def _short_update(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
+    """Take P - K H P, a sixth of the work of Joseph's form, unless the subtraction cancels."""
+    HP = H.dot(P)
+    S = HP.dot(H.T)
+    S += R
+    SI = _accurate_inverse(S)
+    if SI is None:
+        K = gain(HP.T, S)
+        return S, K, inverse(S), joseph(P, K, H, R)
+    K = HP.T.dot(SI)
+    half = K.dot(HP)
+    np.subtract(P, half, out=half)
+    if has_cancelled(half, P, 1e-3):
+        return S, K, SI, joseph(P, K, H, R)
+    half *= 0.5
+    return S, K, SI, half + half.T  # an unstable F would make any asymmetry grow
+
+
+def has_cancelled(P: Array, before: Array, share: float) -> bool:
+    """Return whether an update has left less than `share` of some variance."""
+    for new, old in zip(P.diagonal().tolist(), before.diagonal().tolist(), strict=True):
+        if new < share * old:
+            return True
+    return False
+
+
+class _StackedUpdate:
+    """With W = diag(P, R) and J = [H, -I], S is J W J'. Joseph's form is G W G', G = [I, 0] - K J.
+
+    H and R are written into those only if they are other objects than last time.
     """
 
     def __init__(self, size: int, n: int) -> None:
@@ -127,15 +169,9 @@ class RepeatedUpdate:
         self._parts = slice(n), slice(n + size), slice(n + size, None)
         self._last_H: Array | None = None
         self._last_R: Array | None = None
-        self._last_P: Array | None = None
-        self._last_results: Any = None
         self._safe = 0.0  # under these variances, R keeps S regular in spite of rounding
 
     def covariances(self, P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
-        """Return S, K, the inverse of S, and the new P."""
-        if P is self._last_P and H is self._last_H and R is self._last_R:
-            return self._last_results
-        self._last_P = None
         if H is not self._last_H:
             self._H[...], self._last_H = H, H
         if R is not self._last_R:
@@ -153,8 +189,7 @@ class RepeatedUpdate:
         else:
             K, SI = gain(product[state], S), inverse(S)
         G = self._first - K.dot(self._J)
-        self._last_results, self._last_P = (S, K, SI, G.dot(self._W).dot(G.T)), P
-        return self._last_results
+        return S, K, SI, G.dot(self._W).dot(G.T)
 
 
 def steadied(P: Array, before: Array) -> Array:

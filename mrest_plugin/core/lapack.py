@@ -7,13 +7,25 @@ products are NumPy's, so whatever is large enough for threads goes to NumPy too.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf
+from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 
 from .checks import Array
 
 # OpenBLAS keeps to one thread under this many entries of a matrix or a right-hand side.
 _THREADED = 1024
+# The same for the order of a triangular matrix that it inverts.
+_THREADED_INVERSE = 128
+
+
+@lru_cache(maxsize=64)
+def identity(size: int) -> Array:
+    """Return a shared, read-only identity matrix."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def factor(S: Array, lower: bool = False) -> tuple[Array, int]:
@@ -38,3 +50,15 @@ def factor_and_solve(S: Array, B: Array) -> tuple[Array, Array, int]:
     except np.linalg.LinAlgError:
         return S, B, True
     return upper, (solution.T / scale).T, False
+
+
+def inverse(S: Array) -> tuple[Array, int]:
+    """Return inv(S), and whether that failed as S is not positive definite."""
+    if S.size < _THREADED or len(S) >= _THREADED_INVERSE:
+        # Transposed, they are in LAPACK's order.
+        return factor_and_solve(S.T, identity(len(S)).T)[1:]
+    lower, failed = factor(S, lower=True)
+    if failed:
+        return S, failed
+    root, failed = dtrtri(lower.T)
+    return root.dot(root.T), failed

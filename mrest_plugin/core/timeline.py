@@ -57,14 +57,11 @@ class Timeline(Generic[Entry]):
     def __init__(self, first: Entry, cause: str | None = None) -> None:
         # Dropped entries leave a None behind, until half the list can go in one move.
         self._entries: list[Any] = [first]
+        self.last = first
         self._dropped = 0
         self._start = first.time
         self._cause = cause
         self._carry = 0.0  # what rounding has left out of the newest entry's time
-
-    @property
-    def last(self) -> Entry:
-        return self._entries[-1]
 
     def __len__(self) -> int:
         return len(self._entries) - self._dropped
@@ -93,7 +90,7 @@ class Timeline(Generic[Entry]):
 
     def next_time(self, dt: float) -> float:
         """Return the time after a step of length `dt`, as if all steps were added exactly."""
-        return math.fsum((self._entries[-1].time, self._carry, dt))
+        return math.fsum((self.last.time, self._carry, dt))
 
     def drop_carry(self) -> None:
         """Make the next time the plain sum of the newest one and a step, rounding and all."""
@@ -105,7 +102,7 @@ class Timeline(Generic[Entry]):
         The newest `keep` entries stay even if they are older than `max_delay`.
         """
         entries, time = self._entries, entry.time
-        carry = math.fsum((entries[-1].time, self._carry, dt, -time))
+        carry = math.fsum((self.last.time, self._carry, dt, -time))
         horizon = time - max_delay + _SAME_INSTANT * dt
         first = dropped = self._dropped
         count = len(entries)
@@ -114,7 +111,7 @@ class Timeline(Generic[Entry]):
                 break
             first += 1
         # One statement without a call, so that Ctrl-C cannot come in between.
-        entries[count:], self._carry, self._dropped = (entry,), carry, first
+        entries[count:], self.last, self._carry, self._dropped = (entry,), entry, carry, first
         while dropped < first:
             entries[dropped] = None
             dropped += 1
@@ -182,7 +179,10 @@ class Timeline(Generic[Entry]):
 
     def swap(self, position: int, entries: Sequence[Entry]) -> None:
         """Put `entries` in place of all from `position` on, in one move."""
-        self._entries[position:] = entries
+        self._entries[position:], self.last = (
+            entries,
+            entries[-1] if entries else self[position - 1],
+        )
 
     def state(self) -> dict[str, Any]:
         """Return what `from_state` needs, for a checkpoint."""
@@ -197,7 +197,7 @@ class Timeline(Generic[Entry]):
     def from_state(cls, state: dict[str, Any]) -> Timeline[Any]:
         """Return the timeline that `state` describes."""
         timeline = cls(state["entries"][0], state["cause"])
-        timeline._entries = list(state["entries"])
+        timeline._entries, timeline.last = list(state["entries"]), state["entries"][-1]
         timeline._start, timeline._carry = state["start"], state["carry"]
         return timeline
 

@@ -14,7 +14,15 @@ from .base import USUAL_DT
 from .engine.functions import UserFunction, numerical_jacobian
 from .engine.fusion import RepeatedUpdates, linear_update
 from .engine.methods import overrides, run_method, settings_of, step_length
-from .engine.records import Belief, Call, Correction, FunctionStep, Instant, LinearStep
+from .engine.records import (
+    Call,
+    Correction,
+    FunctionStep,
+    Instant,
+    LinearStep,
+    new_belief,
+    new_linear_step,
+)
 from .engine.reports import last_log_likelihood
 from .engine.snapshots import Checked, any_array, input_effect, transition
 from .engine.state import FilterState, Nested
@@ -48,13 +56,13 @@ class ExtendedEquations(FunctionEquations):
         x, F, P, Q = self.linearised_step(belief.x, belief.P, step, time)
         P = F.dot(P).dot(F.T)
         P += Q
-        return Belief(x, P, None, belief.x)
+        return new_belief(x, P, None, belief.x)
 
     def fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
         x, P, origin = belief.x, belief.P, belief.origin
         y, H, R = self.linearised_readings(x, P, call, time, origin)
         P, correction = linear_update(P, call.readings, y, H, R, np.linalg.inv, self._repeated)
-        return Belief(x + correction.shift, P, None, origin), correction
+        return new_belief(x + correction.shift, P, None, origin), correction
 
     def slope(self, belief: Any, instant: Instant) -> Array:
         return self.linearised_step(belief.x, belief.P, instant.step, instant.time)[1]
@@ -168,7 +176,7 @@ class ExtendedEquations(FunctionEquations):
     def linear_step(self, u: Any, dt: float, Q: Array) -> LinearStep:
         kf = self.kf
         push = None if u is None or kf.B is None else input_effect(self._B.of(kf.B), u, kf.dim_x)
-        return LinearStep(dt, None, self._F.of(kf.F, kf.dim_x), Q, push)
+        return new_linear_step(dt, None, self._F.of(kf.F, kf.dim_x), Q, push)
 
     def broadcasts_Q(self) -> bool:
         return not self.given_fx

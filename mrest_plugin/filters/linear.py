@@ -16,7 +16,18 @@ from .engine.engine import Engine
 from .engine.equations import Equations
 from .engine.filterpy_internals import NEW_LIKELIHOOD, fading
 from .engine.fusion import RepeatedUpdates, linear_update, weigh
-from .engine.records import Belief, Call, Continuous, Correction, Instant, LinearSensor, LinearStep
+from .engine.records import (
+    Belief,
+    Call,
+    Continuous,
+    Correction,
+    Instant,
+    LinearSensor,
+    LinearStep,
+    new_belief,
+    new_call,
+    new_linear_step,
+)
 from .engine.snapshots import (
     Checked,
     any_array,
@@ -76,14 +87,14 @@ class LinearEquations(Equations):
             x += push
         start, end, by = self._settled
         if P is start and end is earlier and F is by.F and Q is by.Q and fade == by.fading:
-            return Belief(x, self._settled[1])
+            return new_belief(x, self._settled[1])
         P = F.dot(P).dot(F.T)
         if fade != 1.0:
             P *= fade
         P += Q
         if earlier is not None and (P := steadied(P, earlier)) is earlier:
             self._settled = belief.P, P, step
-        return Belief(x, P)
+        return new_belief(x, P)
 
     def fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
         x, P = belief.x, belief.P
@@ -100,7 +111,7 @@ class LinearEquations(Equations):
             cross = P.dot(H.T) + M
             correction = weigh(readings, y, H.dot(cross) + M.T.dot(H.T) + R, cross, H, self.kf.inv)
             P = P - correction.K.dot(cross.T)
-        return Belief(x + correction.shift, P), correction
+        return new_belief(x + correction.shift, P), correction
 
     def slope(self, belief: Any, instant: Instant) -> Array:
         return instant.step.F
@@ -129,7 +140,7 @@ class LinearEquations(Equations):
         push = None
         if u is not None and (B := kf.B if B is None else B) is not None:
             push = input_effect(self._B.of(B), u, size)
-        return LinearStep(length, None, F, Q, push, fading(kf))
+        return new_linear_step(length, None, F, Q, push, fading(kf))
 
     def read_Q(self, name: str, value: Any, size: int) -> Array:
         return broadcast_covariance(name, value, size)
@@ -157,7 +168,7 @@ class LinearEquations(Equations):
         if follows or isinstance(sensor.R, str):
             M = options.M if follows else None
             sensor = LinearSensor(H, state.shared_noise(sensor.R, readings, size), M)
-        return Call(readings, sensor, size, follows or channels is not state.channels)
+        return new_call(readings, sensor, size, follows or channels is not state.channels)
 
     def _rows_of(self, sensor: LinearSensor, rows: tuple[int, ...]) -> tuple[Array, Array]:
         """Return H and R for some of a sensor's channels, made once for each pattern."""

@@ -14,10 +14,12 @@ from ..core.quick_checks import covariance
 from .base import MultirateFilter, parts_of
 from .engine.equations import Equations
 from .engine.functions import UserFunction, check_function, set_functions
-from .engine.records import Call, Continuous, FunctionSensor, FunctionStep
+from .engine.records import Call, Continuous, FunctionSensor, FunctionStep, new_call
 from .engine.snapshots import Checked, broadcast_covariance, deferred_covariance, fresh
 from .engine.state import FilterState, is_no_length
 from .lagged import follow_model
+
+_FUNCTIONS = {"hx", "HJacobian", "residual", "UT"}
 
 
 class NonlinearFilter(MultirateFilter):
@@ -108,6 +110,7 @@ class FunctionEquations(Equations):
         self._Q, self._broadcast_Q = Checked("Q", covariance), Checked("Q", broadcast_covariance)
         self._R = Checked("R", deferred_covariance)
         self._sensor = FunctionSensor(None, None, {})  # the latest, which records share
+        self._optioned: tuple[Any, Any, Any] = None, None, None  # the same with a call's functions
 
     def configure(self, *, vectorized: bool | None = None, **functions: Any) -> None:
         set_functions(self.kf, **functions)
@@ -187,23 +190,28 @@ class FunctionEquations(Equations):
         readings = state.channels_of(size).parse(z, R)
         if isinstance(sensor.R, str) or size != len(sensor.R):
             sensor = sensor._replace(R=state.shared_noise(sensor.R, readings, size))
-        return Call(readings, sensor, size, follows or size != usual)
+        return new_call(readings, sensor, size, follows or size != usual)
 
     def _with_options(self, sensor: FunctionSensor, options: dict[str, Any]) -> FunctionSensor:
         """Return the sensor of one call. One with its own hx inherits only R."""
-        state = self.state
+        state, (base, functions, result) = self.state, self._optioned
+        if state.awaited is not None:
+            state.offer(options.values())
+        if sensor is base and options.keys() <= _FUNCTIONS and options == functions:
+            return result
         fields = {"R": sensor.R, "kwargs": {}} if "hx" in options else sensor._asdict()
         for name, value in options.items():
             if name == "kwargs":
                 value = state.keep({**fresh(fields["kwargs"]), **value})
             elif name in ("args", "hx_args"):
                 value = state.keep(value)
-            elif name != "at_origin" and not callable(value):
+            elif name in _FUNCTIONS:
                 check_function(name, value)
             fields[name] = value
-        if state.awaited is not None:
-            state.offer(options.values())
-        return FunctionSensor(**fields)
+        result = FunctionSensor(**fields)
+        if options.keys() <= _FUNCTIONS:
+            self._optioned = sensor, options, result
+        return result
 
     # The functions at sets of points, a row each.
 

@@ -94,7 +94,7 @@ class UnscentedEquations(FunctionEquations):
         correction = weigh(readings, y, S, cross, None, kf.inv)
         K = correction.K
         P = belief.P - K.dot(cross.T)
-        if _cancelled(P, belief.P) and belief.members is None:
+        if gaussian.has_cancelled(P, belief.P, 1e-6) and belief.members is None:
             # Joseph's form, written for points, is a sum of squares.
             rest = dx - dz.dot(K.T)
             P = self._weighted(rest, rest) + K.dot(widened(R, correction)).dot(K.T)
@@ -304,10 +304,3 @@ def _upper_root(P: Array) -> Array:
 def _are_close(points: Array, others: Array) -> bool:
     rounding = 1e-12 * np.abs(points).max(axis=0)
     return points.shape == others.shape and bool((np.abs(points - others) <= rounding).all())
-
-
-def _cancelled(P: Array, before: Array) -> bool:
-    for new, old in zip(P.diagonal().tolist(), before.diagonal().tolist(), strict=True):
-        if new < 1e-6 * old:
-            return True
-    return False

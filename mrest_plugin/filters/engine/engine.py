@@ -17,7 +17,7 @@ from .equations import Equations
 from .filterpy_internals import dimensions
 from .functions import set_functions
 from .fusion import gated, layers_of, screened, share_of
-from .records import Call, Correction, Instant
+from .records import Call, Correction, Instant, new_instant
 from .state import FilterState, Report
 
 # An update fuses its instant afresh. Further replicates follow in arrival order instead, so that a
@@ -182,7 +182,7 @@ class Engine:
             raise InputError("dt must be greater than 0 without set_continuous, got 0")
         time = timeline.next_time(dt)
         prior = self.predicted(last.posterior, step, time, last.prior.P)
-        instant = Instant(time, step, equations.sensor(step, None), (), prior, prior)
+        instant = new_instant(time, step, equations.sensor(step, None), (), prior, prior)
         attributes = equations.shown(instant, False)
         if update is not None:
             instant, of_update, report = self.amended(instant, instant.sensor, *update)
@@ -208,7 +208,7 @@ class Engine:
         last, equations = timeline.last, self.equations
         sensor = equations.sensor(last.step, last.sensor)
         instant, attributes, report = self.amended(last, sensor, z, R, options)
-        attributes.update(equations.shown(instant, True))
+        attributes |= equations.shown(instant, True)
         self.commit(timeline, -1, (instant,), attributes, report)
 
     def _update_past(
@@ -258,14 +258,15 @@ class Engine:
             len(corrections) >= MOST_LAYERS_SORTED or self.equations.must_follow(instant, call)
         ):
             call = call._replace(follows=True)
-        before, calls = posterior, (*calls, call)
+        before = posterior
+        calls += (call,)
         if call.follows or not corrections:
             posterior, own = self.fused(before, call, time, len(corrections))
             corrections += (own,)
         else:
             posterior, corrections = self.fuse_instant(prior, calls, time)
             own = self._share(before, calls, corrections, time)
-        instant = Instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
+        instant = new_instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
         size = call.size
         return instant, reports.update_attributes(own, size, kf.x.ndim == 2), (time, size, own)
 
@@ -319,4 +320,4 @@ class Engine:
         time, step, sensor, calls, _, _, _, inserted = instant
         prior = self.predicted(previous.posterior, step, time)
         posterior, corrections = self.fuse_instant(prior, calls, time) if calls else (prior, ())
-        return Instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
+        return new_instant(time, step, sensor, calls, prior, posterior, corrections, inserted)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
 from ...core import gaussian
 from ...core.checkpoint import same
@@ -98,9 +99,9 @@ class Equations:
     def written(self, belief: Any, updating: bool) -> str | None:
         """Return the name of an attribute that no longer shows the belief."""
         x, P = self.kf.x, self.kf.P
-        if not isinstance(x, np.ndarray) or x.tobytes() != belief.x.tobytes():
+        if not isinstance(x, ndarray) or x.tobytes() != belief.x.tobytes():
             return "x"
-        if not isinstance(P, np.ndarray) or P.tobytes() != belief.P.tobytes():
+        if not isinstance(P, ndarray) or P.tobytes() != belief.P.tobytes():
             return "P"
         return None
 

@@ -11,7 +11,9 @@ from ...core import gaussian
 from ...core.channels import Channels
 from ...core.checks import Array
 from ...core.readings import Readings, assign_layers, merge
-from .records import Call, Correction
+from .records import Call, Correction, new_correction
+
+_USUAL_INVERSE = np.linalg.inv
 
 Layer = tuple[Call, list[int]]
 """Calls merged into one, and their positions among the instant's calls."""
@@ -81,7 +83,7 @@ def weigh(
     K, SI = _gain_and_inverse(cross, S, inv)
     rejected = None if readings.gate is None else _outliers(readings, y, S)
     if rejected is None and readings.below is None:
-        return Correction(readings, y, S, SI, K, K.dot(y), H, cross)
+        return new_correction(readings, y, S, SI, K, K.dot(y), H, cross)
 
     used = np.ones(len(y), bool) if rejected is None else ~rejected
     stand_in, extra = np.zeros(len(y)), np.zeros(len(y))
@@ -114,9 +116,10 @@ def linear_update(
 
     With `repeated` it is quicker for ordinary readings, and keeps no cross-covariance.
     """
-    if repeated is not None and readings.below is readings.gate is None and inv is np.linalg.inv:
+    is_ordinary = readings.below is readings.gate is None and inv is _USUAL_INVERSE
+    if is_ordinary and repeated is not None:
         S, K, SI, P = repeated[H.shape].covariances(P, H, R)
-        return P, Correction(readings, y, S, SI, K, K.dot(y), H, None)
+        return P, new_correction(readings, y, S, SI, K, K.dot(y), H, None)
     cross = P.dot(H.T)
     S = H.dot(cross)
     S += R

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ...core.checks import Array
-from ...core.readings import Readings
+from ...core.readings import Readings, quick_constructor
 
 
 class Belief(NamedTuple):
@@ -147,3 +147,8 @@ RECORDS: tuple[type, ...] = (
     Correction,
     Instant,
 )
+
+# For the records that every step makes.
+new_belief, new_call = quick_constructor(Belief), quick_constructor(Call)
+new_correction, new_instant = quick_constructor(Correction), quick_constructor(Instant)
+new_linear_step = quick_constructor(LinearStep)

@@ -24,9 +24,9 @@ def last_log_likelihood(kf: Any) -> float:
 
 def update_attributes(correction: Correction, size: int, column: bool) -> dict[str, Any]:
     """Return the attributes at their full size, with zeros for channels that gave no number."""
-    readings, y, S, SI, K = correction[:5]
+    readings, y, S, SI, K, _, _, _, _, _, _ = correction
     likelihood = NEW_LIKELIHOOD
-    if len(y) == size and readings.below is None:
+    if readings.below is None and len(y) == size:
         z, y, S, SI, K = readings.values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()
     elif readings.below is None:
         z, y, S, SI, K = padded(readings.rows, size, readings.values, y, S, SI, K)

@@ -34,19 +34,21 @@ _latest: WeakValueDictionary[int, Any] = WeakValueDictionary()  # by the id of t
 class Checked:
     """The checked copy of one matrix, ``check(name, value, size)``, made again when it changes."""
 
-    __slots__ = ("_check", "_key", "_name", "_result")
+    __slots__ = ("_check", "_key", "_name", "_result", "_shape", "_size")
 
     def __init__(self, name: str, check: Callable[[str, Any, Any], Any]) -> None:
         self._name, self._check = name, check
         self._key: Any = None
+        self._shape = self._size = None
 
     def of(self, value: Any, size: Any = None) -> Any:
         try:
-            key: Any = value.tobytes(), value.shape, size
+            key, shape = value.tobytes(), value.shape
         except AttributeError:
-            key = value if isinstance(value, float | int) else object(), size
-        if key != self._key:
-            self._result, self._key = self._check(self._name, value, size), key
+            key, shape = value if isinstance(value, float | int) else object(), None
+        if key != self._key or shape != self._shape or size != self._size:
+            result = self._check(self._name, value, size)
+            self._result, self._key, self._shape, self._size = result, key, shape, size
         return self._result
 
 
