@@ -135,20 +135,17 @@ def _short_update(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Ar
         K = gain(HP.T, S)
         return S, K, inverse(S), joseph(P, K, H, R)
     K = HP.T.dot(SI)
-    half = K.dot(HP)
-    np.subtract(P, half, out=half)
-    if has_cancelled(half, P, 1e-3):
+    rest = P - K.dot(HP)
+    if has_cancelled(rest, P, 1e-3):
         return S, K, SI, joseph(P, K, H, R)
-    half *= 0.5
-    return S, K, SI, half + half.T  # an unstable F would make any asymmetry grow
+    rest += rest.T.copy()  # an unstable F would make any asymmetry grow
+    rest *= 0.5
+    return S, K, SI, rest
 
 
 def has_cancelled(P: Array, before: Array, share: float) -> bool:
     """Return whether an update has left less than `share` of some variance."""
-    for new, old in zip(P.diagonal().tolist(), before.diagonal().tolist(), strict=True):
-        if new < share * old:
-            return True
-    return False
+    return bool(np.count_nonzero(P.diagonal() < share * before.diagonal()))
 
 
 class _StackedUpdate:

@@ -11,9 +11,10 @@ from filterpy.kalman import ExtendedKalmanFilter
 from ..core.checks import Array, as_count
 from ..core.errors import InputError
 from .base import USUAL_DT
+from .engine.equations import Equations
 from .engine.functions import UserFunction, numerical_jacobian
 from .engine.fusion import RepeatedUpdates, linear_update
-from .engine.methods import overrides, run_method, settings_of, step_length
+from .engine.methods import run_method, settings_of, step_length
 from .engine.records import (
     Call,
     Correction,
@@ -125,7 +126,7 @@ class ExtendedEquations(FunctionEquations):
         self, x: Array, P: Array, call: Call, time: float, origin: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """Return the residual, the Jacobian and the noise covariance of one layer, at `x`."""
-        readings, sensor, size, _ = call
+        readings, sensor, size = call.readings, call.sensor, call.size
         rows, shape, arguments = readings.rows, (size, len(x)), self.state.arguments
         kwargs, hx_args = sensor.kwargs, sensor.hx_args
         kwargs, point = kwargs and arguments(kwargs), self.shaped(x)
@@ -182,10 +183,9 @@ class ExtendedEquations(FunctionEquations):
         return not self.given_fx
 
     def shown(self, instant: Instant, updated: bool) -> dict[str, Any]:
-        attributes = super().shown(instant, updated)
-        step, F = self._jacobian
-        if not updated and step is instant.step is not None:
-            attributes["F"] = F.copy()
+        attributes = Equations.shown(self, instant, updated)
+        if not updated and self._jacobian[0] is instant.step is not None:
+            attributes["F"] = self._jacobian[1].copy()
         return attributes
 
 
@@ -347,7 +347,7 @@ class MultirateExtendedKalmanFilter(
 
 
 def _has_predict_x(kf: Any) -> bool:
-    return overrides(kf, "predict_x", MultirateExtendedKalmanFilter)
+    return getattr(kf.predict_x, "__func__", None) is not MultirateExtendedKalmanFilter.predict_x
 
 
 def _options(HJacobian: Any, Hx: Any, args: Any, hx_args: Any) -> dict[str, Any]:

@@ -30,6 +30,7 @@ from .engine.records import (
 )
 from .engine.snapshots import (
     Checked,
+    CheckedPair,
     any_array,
     broadcast_covariance,
     deferred_covariance,
@@ -73,6 +74,8 @@ class LinearEquations(Equations):
         self._F, self._B = Checked("F", transition), Checked("B", any_array)
         self._Q, self._given_Q = Checked("Q", broadcast_covariance), Checked("Q", covariance)
         self._H, self._R = Checked("H", deferred_matrix), Checked("R", deferred_covariance)
+        self._usual_step = CheckedPair(lambda *_: self._step_by())
+        self._usual_sensor = CheckedPair(self._sensor_of)
         self._repeated = RepeatedUpdates()
         # The latest of each, with what it was made from.
         self._sensor = LinearSensor(None, None)
@@ -81,10 +84,10 @@ class LinearEquations(Equations):
         self._discrete: tuple[Any, Any, Any] = None, None, None
 
     def advance(self, belief: Any, step: Any, time: float, earlier: Array | None = None) -> Any:
-        _, _, F, Q, push, fade, _ = step
+        F, Q, fade = step.F, step.Q, step.fading
         x, P = F.dot(belief.x), belief.P
-        if push is not None:
-            x += push
+        if step.push is not None:
+            x += step.push
         start, end, by = self._settled
         if P is start and end is earlier and F is by.F and Q is by.Q and fade == by.fading:
             return new_belief(x, self._settled[1])
@@ -98,9 +101,10 @@ class LinearEquations(Equations):
 
     def fuse(self, belief: Any, call: Call, time: float, layer: int) -> tuple[Any, Correction]:
         x, P = belief.x, belief.P
-        readings, (H, R, M), size, _ = call
-        if len(readings.rows) < size:
-            H, R = self._rows_of(call.sensor, readings.rows)
+        readings, sensor = call.readings, call.sensor
+        H, R, M = sensor.H, sensor.R, sensor.M
+        if len(readings.rows) < call.size:
+            H, R = self._rows_of(sensor, readings.rows)
         if readings.R is not None:
             R = readings.noise(R)
         y = readings.values - H.dot(x)
@@ -120,15 +124,23 @@ class LinearEquations(Equations):
 
     def step(self, u: Any, B: Any, F: Any, Q: Any, dt: Any) -> LinearStep:
         kf, state = self.kf, self.state
-        size, length = kf.dim_x, state.length(dt)
         if state.continuous is not None and all(
             given is None or given is own for given, own in ((B, kf.B), (F, kf.F), (Q, kf.Q))
         ):
-            model = self.continuous_model()
-            assert model is not None
-            rate = None if u is None or model.B is None else input_effect(model.B, u, size)
-            fade = fading(kf) ** (length / state.length())
-            return self._continuous_step(model, length, rate, fade)
+            return self._exact_step(u, state.length(dt))
+        if F is Q is dt is None:
+            step = self._usual_step.of(kf.F, kf.Q, (kf.dim_x, kf.dt, fading(kf)))
+        else:
+            step = self._step_by(F, Q, dt)
+        if u is None or (B := kf.B if B is None else B) is None:
+            return step
+        push = input_effect(self._B.of(B), u, kf.dim_x)
+        return new_linear_step(step.dt, None, step.F, step.Q, push, step.fading)
+
+    def _step_by(self, F: Any = None, Q: Any = None, dt: Any = None) -> LinearStep:
+        """Return a step without input. For None it takes the filter's attribute."""
+        kf, state = self.kf, self.state
+        size, length = kf.dim_x, state.length(dt)
         if dt is not None and F is None and abs(length - (usual := state.length())) > 1e-9 * usual:
             raise InputError(
                 f"dt must be the filter's {usual:g}, for which F and Q hold, got {length:g}; "
@@ -137,20 +149,20 @@ class LinearEquations(Equations):
         F = self._F.of(kf.F if F is None else F, size)
         # A scalar means one thing as an argument, and another as the attribute.
         Q = self._Q.of(kf.Q, size) if Q is None else self._given_Q.of(Q, size)
-        push = None
-        if u is not None and (B := kf.B if B is None else B) is not None:
-            push = input_effect(self._B.of(B), u, size)
-        return new_linear_step(length, None, F, Q, push, fading(kf))
+        return new_linear_step(length, None, F, Q, None, fading(kf))
 
     def read_Q(self, name: str, value: Any, size: int) -> Array:
         return broadcast_covariance(name, value, size)
 
     def sensor(self, step: Any, previous: Any) -> Any:
-        kf, sensor = self.kf, self._sensor
-        H, R = self._H.of(kf.H, (kf.dim_z, kf.dim_x)), self._R.of(kf.R, kf.dim_z)
-        if H is not sensor.H or R is not sensor.R:
-            self._sensor = sensor = LinearSensor(H, R)
-        return sensor
+        kf = self.kf
+        return self._usual_sensor.of(kf.H, kf.R, kf.dim_z)
+
+    def _sensor_of(self, H: Any, R: Any, size: int) -> LinearSensor:
+        H, R = self._H.of(H, (size, self.kf.dim_x)), self._R.of(R, size)
+        if H is not self._sensor.H or R is not self._sensor.R:
+            self._sensor = LinearSensor(H, R)
+        return self._sensor
 
     def call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:
         """`options` is None or an `OwnModel`."""
@@ -187,6 +199,12 @@ class LinearEquations(Equations):
     def discrete_attributes(self, model: Continuous, dt: float) -> dict[str, Any]:
         F, G, Q = self._discretised(model, dt)
         return {"F": F, "Q": Q, "B": None if model.B is None else G.dot(model.B)}
+
+    def _exact_step(self, u: Any, dt: float) -> LinearStep:
+        model = self.continuous_model()
+        assert model is not None
+        rate = None if u is None or model.B is None else input_effect(model.B, u, self.kf.dim_x)
+        return self._continuous_step(model, dt, rate, fading(self.kf) ** (dt / self.state.length()))
 
     def _continuous_step(
         self, model: Continuous, dt: float, rate: Array | None, fade: float

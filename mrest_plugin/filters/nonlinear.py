@@ -182,12 +182,13 @@ class FunctionEquations(Equations):
             sensor = self._with_options(sensor, options)
         if sensor.hx is None:
             raise InputError("update needs Hx, or else a filter that was given hx; got neither")
-        size = usual = state.channels.size
+        channels = state.channels
+        size = usual = channels.size
         if follows or R is not None or isinstance(sensor.R, str):
             size = state.size_of(z, R, follows)
         if R is not None and isinstance(R, np.ndarray) and same(R, sensor.R):
             R = None
-        readings = state.channels_of(size).parse(z, R)
+        readings = (channels if size == usual else state.channels_of(size)).parse(z, R)
         if isinstance(sensor.R, str) or size != len(sensor.R):
             sensor = sensor._replace(R=state.shared_noise(sensor.R, readings, size))
         return new_call(readings, sensor, size, follows or size != usual)
@@ -197,7 +198,7 @@ class FunctionEquations(Equations):
         state, (base, functions, result) = self.state, self._optioned
         if state.awaited is not None:
             state.offer(options.values())
-        if sensor is base and options.keys() <= _FUNCTIONS and options == functions:
+        if sensor is base and options == functions:
             return result
         fields = {"R": sensor.R, "kwargs": {}} if "hx" in options else sensor._asdict()
         for name, value in options.items():

@@ -175,7 +175,7 @@ class Engine:
         timeline, equations, report = self.history(), self.equations, self.state.report
         last, dt = timeline.last, step.dt
         if not dt and step.continuous is not None:  # the estimate is its own prediction
-            shown = equations.shown(last._replace(prior=last.posterior), False)
+            shown = self.own.shown(last._replace(prior=last.posterior, step=None), False)
             self.commit(timeline, -1, [last], shown, report)
             return
         if not dt and self.own.tells_steps_by_time:
@@ -246,7 +246,12 @@ class Engine:
     def amended(self, instant: Instant, sensor: Any, z: Any, R: Any, options: Any) -> Amended:
         """Return the instant with one more update. Nothing changes."""
         kf, nested = self.kf, self.state.nested
-        time, step, _, calls, prior, posterior, corrections, inserted = instant
+        time, prior, calls, corrections = (
+            instant.time,
+            instant.prior,
+            instant.calls,
+            instant.corrections,
+        )
         call = None if z is None else self.equations.call(z, R, sensor, options)
         if nested is not None:
             call = call and screened(call, nested.screen, self.state.channels.size)
@@ -258,7 +263,7 @@ class Engine:
             len(corrections) >= MOST_LAYERS_SORTED or self.equations.must_follow(instant, call)
         ):
             call = call._replace(follows=True)
-        before = posterior
+        before = instant.posterior
         calls += (call,)
         if call.follows or not corrections:
             posterior, own = self.fused(before, call, time, len(corrections))
@@ -266,7 +271,9 @@ class Engine:
         else:
             posterior, corrections = self.fuse_instant(prior, calls, time)
             own = self._share(before, calls, corrections, time)
-        instant = new_instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
+        instant = new_instant(
+            time, instant.step, sensor, calls, prior, posterior, corrections, instant.inserted
+        )
         size = call.size
         return instant, reports.update_attributes(own, size, kf.x.ndim == 2), (time, size, own)
 

@@ -43,6 +43,8 @@ class UserFunction:
         The entries of the result that are needed. The others may be NaN.
     """
 
+    __slots__ = ("args", "function", "kwargs", "role", "rows", "time")
+
     def __init__(
         self,
         role: str,
@@ -58,7 +60,9 @@ class UserFunction:
     def __call__(self, x: Array) -> Any:
         """Return the unchecked result for a copy of `x`."""
         try:
-            return self.function(x.copy(), *self.args, **self.kwargs)
+            if self.args or self.kwargs:
+                return self.function(x.copy(), *self.args, **self.kwargs)
+            return self.function(x.copy())
         except ModelError as error:
             raise ModelError(f"{self._label()} failed at t={self.time:.12g}: {error}") from error
 

@@ -103,11 +103,13 @@ def run_method(
         kf.__dict__ = held
         vars(state).update(held_state)
 
+    given = settings | start
+
     def is_changed(name: str, value: Any) -> bool:
         if name not in before or value is not before[name]:
             return True
-        can_change_in_place = name in settings and type(value) in (np.ndarray, list, dict, deque)
-        return can_change_in_place and not identical(value, start.get(name, settings[name]))
+        can_change_in_place = name in given and type(value) in (np.ndarray, list, dict, deque)
+        return can_change_in_place and not identical(value, given[name])
 
     changed = {name for name, value in scratch.items() if is_changed(name, value)}
     lent = start.keys() - {"dt"}

@@ -24,7 +24,8 @@ def last_log_likelihood(kf: Any) -> float:
 
 def update_attributes(correction: Correction, size: int, column: bool) -> dict[str, Any]:
     """Return the attributes at their full size, with zeros for channels that gave no number."""
-    readings, y, S, SI, K, _, _, _, _, _, _ = correction
+    readings, y, S = correction.readings, correction.y, correction.S
+    SI, K = correction.SI, correction.K
     likelihood = NEW_LIKELIHOOD
     if readings.below is None and len(y) == size:
         z, y, S, SI, K = readings.values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()

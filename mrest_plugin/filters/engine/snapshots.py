@@ -16,6 +16,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy import ndarray
 
 from ...core.checks import Array, as_array, as_covariance
 from ...core.errors import InputError
@@ -50,6 +51,27 @@ class Checked:
             result = self._check(self._name, value, size)
             self._result, self._key, self._shape, self._size = result, key, shape, size
         return self._result
+
+
+class CheckedPair:
+    """The record ``make(a, b, size)`` of two matrices, made again when either changes."""
+
+    __slots__ = ("_a", "_b", "_known", "_make", "_record")
+
+    def __init__(self, make: Callable[[Any, Any, Any], Any]) -> None:
+        self._make = make
+        self._a = self._b = self._known = None
+
+    def of(self, a: Any, b: Any, size: Any) -> Any:
+        if a is self._a and b is self._b and type(a) is type(b) is ndarray:
+            key: Any = a.tobytes(), b.tobytes(), size
+            if key == self._known:
+                return self._record
+        else:  # other arrays at every step are not worth a comparison of their own
+            key = None
+        record = self._make(a, b, size)
+        self._record, self._a, self._b, self._known = record, a, b, key
+        return record
 
 
 def broadcast_covariance(name: str, value: Any, size: int) -> Array:

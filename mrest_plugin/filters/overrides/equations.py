@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from ..engine.equations import Equations
 from ..engine.functions import numerical_jacobian
 from ..engine.methods import RESULTS, Outcome, left_by, run_method, step_length
 from ..engine.records import Belief, Call, Correction, Instant
-from ..engine.snapshots import Checked, deferred_covariance, usable
+from ..engine.snapshots import Checked, deferred_covariance, fresh, usable
 from ..engine.state import Nested
 from .attributes import Attributes, rederived
 from .opaque_update import OpaqueUpdate, correction_of_whole_call
@@ -26,6 +26,7 @@ from .records import METHOD_RECORDS, Arguments, MethodSensor, MethodStep
 from .signatures import Signature, filled, kept
 
 _NUMBERS: Any = (np.ndarray, np.number, float, int)
+_COPIES = {False: ("x_prior", "P_prior"), True: ("x_post", "P_post")}  # by whether it is an update
 
 
 class TheirUpdate(NamedTuple):
@@ -105,13 +106,16 @@ class MethodEquations(Equations):
         returned, result = after.returned
         if live:
             self._returned = returned
-        return self._carrying(
-            result, self._attributes.left_by(after, seen), name == "update"
-        ), after
+        attributes = self._attributes.left_by(after, seen)
+        return self._carrying(result, attributes, name == "update", after.changed), after
 
-    def _carrying(self, belief: Any, attributes: dict[str, Any], updated: bool) -> Any:
-        x, suffix = self.shaped(belief.x), "post" if updated else "prior"
-        return belief._replace(attributes=attributes | {f"x_{suffix}": x, f"P_{suffix}": belief.P})
+    def _carrying(
+        self, belief: Any, attributes: dict[str, Any], updated: bool, theirs: Collection[str] = ()
+    ) -> Any:
+        """Return the belief with the attributes, and with its copies unless they are `theirs`."""
+        copies = zip(_COPIES[updated], (self.shaped(belief.x), belief.P), strict=True)
+        ours = {name: value for name, value in copies if name not in theirs}
+        return belief._replace(attributes=attributes | ours)
 
     # Steps.
 
@@ -243,25 +247,31 @@ class MethodEquations(Equations):
     ) -> tuple[Belief, Outcome]:
         """Hand a complete vector and its covariance to their update."""
         sensor = call.sensor
-        # What they write to self.R is kept, unless it has to carry this layer's noise.
+        place, time = sensor.arguments.place, nested.time
         is_usual = call.size == self.kf.dim_z and same(R, sensor.R)
-        start = {"R": R} if sensor.arguments.place is None and not is_usual else {}
+
+        def attempt(given: Any, start: dict[str, Any], live: bool) -> tuple[Belief, Outcome]:
+            args, kwargs = filled(self.state, sensor.arguments, R.copy())
+            arguments = [fresh(given), *args], kwargs
+            return self._run("update", arguments, seen, start, nested, live, time)
 
         def run(given: Any) -> tuple[Belief, Outcome]:
-            args, kwargs = filled(self.state, sensor.arguments, R.copy())
-            return self._run(
-                "update", ([given, *args], kwargs), seen, start, nested, live, nested.time
-            )
+            # What they write to self.R is kept, unless it has to carry this layer's noise.
+            by_attribute = place is None and not is_usual
+            if place == "R" and "R" not in self._update.names and not is_usual:
+                report = attempt(given, {}, False)[1].report  # do they hand their **kwargs on?
+                by_attribute = not (report and report[2] and report[2].readings.R is not None)
+            return attempt(given, {"R": R} if by_attribute else {}, live)
 
         if sensor.shape is None:
-            return run(self.shaped(z.copy()))
-        given = z.reshape(sensor.shape).copy()
+            return run(self.shaped(z))
+        given = z.reshape(sensor.shape)
         if sensor.form == "array":
             return run(given if sensor.shape else z.item())
         try:
             return run(given.tolist() if sensor.form == "list" else tuple(given.tolist()))
         except (ModelError, TypeError, ValueError, AttributeError):  # it is written for arrays
-            return run(self.shaped(z.copy()))
+            return run(self.shaped(z))
 
     def must_follow(self, instant: Instant, call: Call) -> bool:
         # Their update may depend on the order of complete vectors, as it did before the mixin.
@@ -282,6 +292,10 @@ class MethodEquations(Equations):
 
     def shown(self, instant: Instant, updated: bool) -> dict[str, Any]:
         attributes = self._own.shown(instant._replace(step=_inner(instant.step)), updated)
+        carried = instant.posterior.attributes
+        if carried and self.kf.project is None and (instant.calls or not updated):
+            # Their method may have gone on to change x and P after filterpy took its copies.
+            attributes |= {name: fresh(carried[name]) for name in _COPIES[updated]}
         return self._attributes.to_show(instant.posterior) | attributes
 
     def projected(self, belief: Any, time: float) -> Any:

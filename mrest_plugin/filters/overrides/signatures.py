@@ -23,6 +23,7 @@ class Signature:
             self._chain.append(list(inspect.signature(definition).parameters.values()))
             if not any(p.kind is p.VAR_POSITIONAL for p in self._chain[-1]):
                 break
+        self._takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in self._chain[0])
         self.names = [parameter.name for parameter in self._chain[0]][1:]
 
     def take(
@@ -34,7 +35,10 @@ class Signature:
             return args[place], Arguments((*args[:place], None, *args[place + 1 :]), kwargs, place)
         others = dict(kwargs)
         value = others.pop(name, default)
-        is_needed = name in self.names and (value is not None or name == "dt")
+        if name == "dt":
+            is_needed = name in self.names
+        else:
+            is_needed = value is not None and (name in self.names or self._takes_any_keyword)
         return value, Arguments(args, others, name if is_needed else None)
 
     def _find(self, name: str) -> tuple[int | None, Any]:
