@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,19 @@ def test_a_folder_imports_only_from_those_before_it():
         for name in imports(path):
             if name.startswith("mrest_plugin"):
                 assert name.split(".")[1] in allowed, f"{path.name} imports {name}"
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    names = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in MODULES
+    }
+    names = {name.removesuffix(".__init__"): path for name, path in names.items()}
+    graph = {
+        name: {found if found in names else found.rpartition(".")[0] for found in imports(path)}
+        for name, path in names.items()
+    }
+    assert "mrest_plugin.filters.base" in graph["mrest_plugin.filters.kalman"]
+    TopologicalSorter(graph).prepare()  # raises CycleError, which names the modules
 
 
 def test_the_core_needs_numpy_and_scipy_alone():

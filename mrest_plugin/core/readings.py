@@ -151,7 +151,7 @@ class Readings(NamedTuple):
 
 
 def quick_constructor(record: Record) -> Record:
-    """Return a NamedTuple's constructor without the detour through its type, a third of its cost."""
+    """Return a NamedTuple's constructor, less the third of its cost that calling a type adds."""
     return cast(Record, MethodType(record.__new__, record))
 
 

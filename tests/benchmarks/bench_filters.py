@@ -1,6 +1,7 @@
 """The filters beside filterpy's, at 6 states and 3 channels; late readings; checkpoints."""
 
 import tempfile
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 
@@ -111,14 +112,16 @@ def steps():
 
 
 def large():
-    """From about 100 states on, BLAS uses threads."""
-    for n in (30, 100):
-        sensors, readings, contenders = RNG.normal(size=(n // 2, n)), np.zeros((1, n // 2)), {}
-        for name, cls in (("filterpy", KalmanFilter), ("multirate", MultirateKalmanFilter)):
-            kf = cls(n, n // 2)
-            kf.H = sensors
-            contenders[name] = stepping(kf, readings=readings)
-        compare(f"Kalman filter step, {n} states and {n // 2} channels", 200, contenders)
+    """From about 100 states on, BLAS uses threads. A history that still grows takes new memory."""
+    for n, (history, kept) in product((30, 100), (("growing", 1000), ("of 20 steps", 20))):
+        sensors, readings = RNG.normal(size=(n // 2, n)), np.zeros((1, n // 2))
+        host, ours = KalmanFilter(n, n // 2), MultirateKalmanFilter(n, n // 2, max_delay=kept)
+        host.H = ours.H = sensors
+        contenders = {
+            "filterpy": stepping(host, readings=readings),
+            "multirate": stepping(ours, readings=readings),
+        }
+        compare(f"Kalman filter step, {n} states, history {history}", 200, contenders)
 
 
 def sampling(host, ours, arguments, step, count):

@@ -65,7 +65,7 @@ def clip_points(kf):
 
 
 class Gain:
-    """An argument of the model's functions, which the program changes and the functions write to."""
+    """An argument of the model's functions. Both they and the program write to it."""
 
     def __init__(self):
         self.value, self.table, self.used = 1.0, np.ones(200), False
@@ -166,7 +166,9 @@ class Program:
             "ukf": [{}, {"dt": 0.5}, {"gain": None}, {"fx": lambda x, dt: 0.9 * x}],
             "enkf": [{}] * 4,
         }[self.kind][choice]
-        return lambda kf: kf.predict(**{k: kf.gain if k == "gain" else v for k, v in arguments.items()})
+        return lambda kf: kf.predict(
+            **{k: kf.gain if k == "gain" else v for k, v in arguments.items()}
+        )
 
     def update(self, rng):
         """Return a call of `update`, as a function of the filter and more keywords."""
@@ -183,8 +185,12 @@ class Program:
         def call(kf, **more):
             more |= {} if R is None else {"R": R}
             if self.kind == "ekf":
-                return kf.update(z, lambda x: self.H, self.hx, hx_args=(kf.gain,) * with_gain, **more)
-            return kf.update(z, **more, **({"gain": kf.gain} if self.kind == "ukf" and with_gain else {}))
+                return kf.update(
+                    z, lambda x: self.H, self.hx, hx_args=(kf.gain,) * with_gain, **more
+                )
+            return kf.update(
+                z, **more, **({"gain": kf.gain} if self.kind == "ukf" and with_gain else {})
+            )
 
         return call
 

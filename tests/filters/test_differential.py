@@ -37,7 +37,9 @@ def test_a_program_gives_filterpys_results(kind, way, seed):
         if kind == "ukf" and rng.random() < 0.2:
             both(clip_points)
         for _ in range(rng.choice([0, 1, 1, 2 if kind in ("kf", "ekf") else 1])):
-            shown = ("S", "K") if kind == "enkf" else ("y", "S", "K", "log_likelihood", "mahalanobis")
+            shown = (
+                ("S", "K") if kind == "enkf" else ("y", "S", "K", "log_likelihood", "mahalanobis")
+            )
             both(program.update(rng), *shown)
         if kind == "kf" and rng.random() < 0.2:
             both(lambda kf: kf.update(None))

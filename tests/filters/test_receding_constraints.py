@@ -6,6 +6,7 @@ import pytest
 from do_mpc.model import Model
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
+from scipy.optimize import lsq_linear
 
 from mrest_plugin import (
     Below,
@@ -384,3 +385,31 @@ def test_inferred_shapes_that_cannot_hold_are_dropped_and_recorded():
     assert names(first.dropped) == [("Nondecreasing", 0)]
     assert names(first.inferred) == [("Nondecreasing", 1)]
     assert second.dropped == () and len(second.inferred) == 2
+
+
+@pytest.mark.parametrize("window", [1, 2])
+def test_an_active_bound_pulls_a_marked_state_along(window):
+    """A random walk whose bound is active at t=4 alone, after the sample of t=1 left the window."""
+    q, r, lab, zs = 0.2, 0.5, 0.4, [1.0, 0.8, 0.6, -3.0, 4.0, 3.0, 3.0]
+    options = {"window": window, "constraints": [Bounds(lower=0.0)], "channels": ["probe", "lab"]}
+    kf = RecedingHorizonKalmanFilter(1, 2, hx=lambda x: np.tile(x, 2), **options)
+    kf.x, kf.Q, kf.R = np.ones(1), np.full((1, 1), q), np.diag([r, 0.01])
+    active = []
+    for t, z in enumerate(zs, start=1):
+        kf.predict()
+        kf.update({"probe": z})
+        active += [t] * bool(kf.constraint_report.active)
+        if t == 1:
+            kf.mark_sample("lab")
+    kf.update({"lab": lab}, t=1)
+    assert active == [4]
+
+    # Whitened least squares in x[0] to x[4] with the bound, and then in all the states without.
+    states = np.eye(8)
+    steps, probes = np.diff(states, axis=0) / q**0.5, states[1:] / r**0.5
+    early = np.vstack([states[:1], steps[:4], probes[:4]])
+    targets = np.r_[1.0, np.zeros(4), np.array(zs[:4]) / r**0.5]
+    bounded = lsq_linear(early[:, :5], targets, ([-np.inf] * 4 + [0.0], np.inf), "bvls").x
+    A = np.vstack([early, steps[4:], probes[4:], states[1] / 0.1])
+    b = np.r_[early[:, :5] @ bounded, np.zeros(3), np.array(zs[4:]) / r**0.5, lab / 0.1]
+    np.testing.assert_allclose(kf.x, np.linalg.lstsq(A, b)[0][-1], rtol=1e-9)

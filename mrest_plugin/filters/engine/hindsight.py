@@ -6,12 +6,13 @@ import numpy as np
 
 from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation
+from ...core.readings import Innovation, Move
 from ...core.timeline import Timeline
 from .engine import Engine
 from .fusion import layers_of
-from .records import Instant
+from .records import FunctionStep, Instant, LinearStep
 from .reports import innovation_of
+from .snapshots import fresh
 
 
 def smooth(engine: Engine) -> tuple[Array, Array, Array]:
@@ -29,11 +30,12 @@ def innovations(engine: Engine, since: float | None, linearised: bool) -> list[I
     if linearised:
         start = after_last_record(timeline, start)
     size = len(timeline.last.posterior.x)
-    records, F = [], np.eye(size)
+    records, F, moves = [], np.eye(size), []
     for position in range(start, 0):
         instant = timeline[position]
         if linearised and position > -len(timeline):
-            F = equations.slope(timeline[position - 1].posterior, instant).dot(F)
+            moves.append(_move(engine, timeline[position - 1], instant))
+            F = moves[-1].F.dot(F)
         P = instant.prior.P
         layers = layers_of(instant.calls, equations.alike)
         for (call, _), correction in zip(layers, instant.corrections, strict=True):
@@ -45,9 +47,22 @@ def innovations(engine: Engine, since: float | None, linearised: bool) -> list[I
             if H is None:  # regress the readings on the state
                 H = gaussian.solve(P, correction.cross).T
                 P = P - correction.K.dot(correction.cross.T)
-            records.append(innovation_of(time, names, correction, H.copy(), F))
-            F = np.eye(size)
+            records.append(innovation_of(time, names, correction, H.copy(), F, tuple(moves)))
+            F, moves = np.eye(size), []
     return records
+
+
+def _move(engine: Engine, before: Instant, instant: Instant) -> Move:
+    F = engine.equations.slope(before.posterior, instant)
+    step, arguments, push = instant.step, {}, None
+    while getattr(step, "inner", None) is not None:
+        step = step.inner
+    if isinstance(step, LinearStep):
+        push = fresh(step.push)
+    elif isinstance(step, FunctionStep) and step.fx is not None and step.fx == engine.kf.fx:
+        arguments = fresh(step.kwargs)
+    x, continuous = before.posterior.x.copy(), step.continuous is not None
+    return Move(step.dt, x, F.copy(), continuous, arguments, push)
 
 
 def after_last_record(timeline: Timeline[Instant], position: int) -> int:

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation
+from ...core.readings import Innovation, Move
 from .filterpy_internals import NEW_LIKELIHOOD, known_likelihood, log_likelihood
 from .records import Correction
 
@@ -106,6 +106,7 @@ def innovation_of(
     correction: Correction | None,
     H: Array | None = None,
     F: Array | None = None,
+    moves: tuple[Move, ...] | None = None,
 ) -> Innovation:
     """Return the user's record of a correction; an empty one if there was none."""
     if correction is None:
@@ -122,6 +123,8 @@ def innovation_of(
         correction.K.copy(),
         H,
         F,
+        readings.values.copy(),
+        moves,
     )
 
 

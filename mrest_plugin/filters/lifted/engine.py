@@ -9,11 +9,12 @@ import numpy as np
 
 from ...core.checks import Array, as_number
 from ...core.errors import InputError
-from ...core.readings import Innovation
+from ...core.readings import Innovation, Move
 from ...core.timeline import Timeline
 from ..engine import hindsight
 from ..engine.engine import Amended, Engine
 from ..engine.records import Instant
+from ..engine.snapshots import fresh
 from .channels import FrameChannels
 from .equations import LiftedEquations
 from .frames import Frame
@@ -121,12 +122,18 @@ class FrameEngine(Engine):
         start = hindsight.after_last_record(timeline, -len(timeline.since(since, dt)))
         step, F = np.eye(size, model.states).dot(model.F), np.eye(size)
         filled: list[Innovation] = []
+        moves: list[Move] = []
         for position in range(start, 0):
-            if position > -len(timeline):
-                F = step.dot(F)
-            for correction in timeline[position].corrections:
-                filled.append(replace(records[len(filled)], H=np.array(correction.H), F=F))
-                F = np.eye(size)
+            instant = timeline[position]
+            into = step.copy() if position > -len(timeline) else np.eye(size)
+            moves.append(
+                Move(dt, instant.prior.x.copy(), into, True, {"u": fresh(instant.sensor.u)})
+            )
+            F = into.dot(F)
+            for correction in instant.corrections:
+                H = np.array(correction.H)
+                filled.append(replace(records[len(filled)], H=H, F=F, moves=tuple(moves)))
+                F, moves = np.eye(size), []
         return filled
 
 
