@@ -62,7 +62,7 @@ class PointFunction:
         """Return the binding for `count` points. Its arrays are reused by the next caller."""
         if count not in self._bindings:
             if len(self._bindings) == _KEPT_BINDINGS:
-                self._bindings.popitem()
+                del self._bindings[next(iter(self._bindings))]  # the oldest
             self._bindings[count] = Binding(self.function, count)
         return self._bindings[count]
 
