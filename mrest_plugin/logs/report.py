@@ -25,17 +25,17 @@ class Report:
         cells: Sequence[Any] | Any = (),
         warn: bool = True,
     ) -> None:
-        self.notes.append(
-            {
-                "source": self.source,
-                "column": column,
-                "reason": reason,
-                "count": len(lines),
-                "lines": [int(line) for line in lines[:_EXAMPLES]],
-                "cells": [str(cell)[:80] for cell in cells[:_EXAMPLES]],
-                "warned": warn,
-            }
-        )
+        note = {
+            "source": self.source,
+            "column": column,
+            "reason": reason,
+            "count": len(lines),
+            "lines": [int(line) for line in lines[:_EXAMPLES]],
+            "cells": [str(cell)[:80] for cell in cells[:_EXAMPLES]],
+            "warned": warn,
+        }
+        if note not in self.notes[-1:]:  # as one status would give for each of its channels
+            self.notes.append(note)
 
 
 def describe(note: dict[str, Any]) -> str:

@@ -1,12 +1,13 @@
 """A million rows through `read_log`, beside a `pandas.read_csv` that is told the format."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mrest_plugin import read_log
+from mrest_plugin import MrestWarning, read_log
 from tests.benchmarks.timing import take_turns
 
 ROWS = 1_000_000
@@ -37,12 +38,20 @@ def cases():
         "time,tag,value", iso, rng.choice(["TI101", "FI102", "AI103"], ROWS).tolist(), dirty
     )
     yield "long, with Bad and < 0.4", long, dates | {"na_values": ["Bad"], "low_memory": False}
+    quality = np.where(rng.random(ROWS) < 0.01, "24", "192").tolist()
+    phase = np.repeat(["fill", "batch", "feed", "drain"], ROWS // 4).tolist()
+    yield (
+        "wide, with quality and text",
+        text("time,a,b,phase,quality", iso, a, b, phase, quality),
+        dates,
+    )
     european = text("time;a;b;c", stamps("%d/%m/%Y"), a, b, c, delimiter=";").replace(".", ",")
     options = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y %H:%M:%S"}
     yield "wide, day first, decimal commas", european, dates | options
 
 
 def main():
+    warnings.simplefilter("ignore", MrestWarning)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
         for name, text, options in cases():

@@ -47,6 +47,16 @@ def test_each_tag_has_its_own_status(header):
     check(text, {"a": ENDS, "b": [(1, 5)]}, "marked as bad")
 
 
+def test_several_statuses_for_one_value():
+    text = "t,y,unit,Good,Questionable\n0,1,m,1,0\n1,9,m,0,0\n1.5,9,m,1,1\n2,3,m,1,0\n"
+    check(text, {"y": ENDS}, "marked as bad", channels="y")
+
+
+def test_a_list_of_phases_is_no_quality():
+    text = "t,y,Status\n0,1,Running\n1,2,Running\n2,3,Complete\n"
+    check(text, {"y": [(0, 1), (1, 2), (2, 3)]}, channels="y")
+
+
 def test_a_channel_may_be_called_quality_or_status():
     text = "t,y,Quality,Pump status\n0,1,0.9,1\n2,3,0.8,0\n"
     check(text, {"y": ENDS, "Quality": [(0, 0.9), (2, 0.8)], "Pump status": [(0, 1), (2, 0)]})

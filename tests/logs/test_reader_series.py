@@ -59,6 +59,22 @@ def test_replicates_stay_one_series(text):
     check(text, {"X": [(0, 1), (0, 5), (2, 3), (2, 7)]}, channels="X")
 
 
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("t,id,value\n0,1,20\n1,2,7.5\n2,1,20.5\n3,2,7\n", "'id' take turns"),
+        ("t,Point,value\n0,a,20\n1,a,21\n2,b,7\n3,b,8\n", "'Point' may name the channels"),
+        ("t,y\n" + "".join(f"2022-03-04 08:0{k // 6},1\n" for k in range(30)), "dropped seconds"),
+    ],
+)
+def test_weaker_signs_are_reported(text, warning):
+    assert warning in outcome(text)[1]
+
+
+def test_a_remark_is_no_header():
+    assert outcome("t,a\n0,1\nTime changed,by hand\n2,3\n")[0] == {"a": LEFT}
+
+
 def test_a_time_that_starts_again_is_reported():
     check("t,X\n0,1\n2,3\n0,5\n2,7\n", {"X": sorted(LEFT + RIGHT)}, "time starts again")
     check("t,X\n0,1\n3,3\n1,5\n2,7\n", {"X": [(0, 1), (1, 5), (2, 7), (3, 3)]})
@@ -124,6 +140,7 @@ def test_namesakes_merge_only_by_position():
         ("At,a,b\ndatetime,float,float", {}),
         ("At,a,b\nTS,kPa,1\n,Avg,Avg", {"a": "kPa", "b": "1"}),
         ("Axis,Time\nRate,10\nChannels,2\n\nAt,a,b", {}),
+        ("Axis,Time,Time\nFrom,0,0\nStep,1,1\nEnd,,\nAt,a,b", {}),
         ("# a remark, with commas, and more\n" * 700 + "At,a,b", {}),
     ],
 )

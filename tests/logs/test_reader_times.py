@@ -64,6 +64,8 @@ def test_a_short_year_with_no_evidence_is_announced():
         ("time", ["1 h", "90 min"], [1, 1.5]),
         ("time", ["3. März 2022 08:00", "4 août 2022"], ["2022-03-03 08:00", "2022-08-04 00:00"]),
         ("time", ["2022年3月4日 8:00"], ["2022-03-04 08:00"]),
+        ("time", ["08:05:00 14/03/2022"], ["2022-03-14 08:05"]),
+        ("time", ["2022-03-14 08:05 (UTC+1)"], ["2022-03-14 07:05+00:00"]),
         ("time", ["14.3.2022 8.05.00"], ["2022-03-14 08:05"]),
         ("time", ["Fri Mar  4 08:00:00 2022"], ["2022-03-04 08:00"]),
         ("date", ["20220331", "20220401"], ["2022-03-31 00:00", "2022-04-01 00:00"]),
@@ -166,6 +168,9 @@ def test_clocks_that_have_lost_a_part():
     assert "AM and PM" in times([f"2022-03-04 {hour}:30" for hour in (11, 12, 1, 2)])[1]
     with pytest.raises(InputError, match="pass the hour on line 4"):
         times(["59:58.5", "59:59.5", "00:00.5"])
+    for text in ("Day,Time,y\n0,09:00,1\n1,09:30,2\n", "DOY,Hour,y\n1,23,1\n2,0,2\n"):
+        with pytest.raises(InputError, match="split between"):
+            outcome(text)
     with pytest.raises(InputError, match="has no time of day, and 'Time' holds"):
         outcome("Date,Time,y\n2022-03-04,8 o'clock,1\n")
 

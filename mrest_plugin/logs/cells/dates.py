@@ -45,7 +45,10 @@ _CLOCK = (
     r"(?::(?P<second>00?)(?:(?:[.,]|:(?=000))(?P<fraction>0{1,9}))?)?"
     r"\s*(?:(?P<half>[ap])\.? ?m\.?)?"
 )
-_ZONE = rf"\s*(?P<zone>{'|'.join(_ZONES)})?(?:(?P<sign>[+-])(?P<east>00?)(?::?(?P<east_min>00))?)?"
+_ZONE = (
+    rf"\s*\(?(?P<zone>{'|'.join(_ZONES)})?"
+    r"(?:(?P<sign>[+-])(?P<east>00?)(?::?(?P<east_min>00))?)?\)?"
+)
 _DATES = [
     r"(?P<year>0000)(?P<mark>[-/.])(?P<month>00?)(?P=mark)(?P<day>00?)",
     r"(?P<first>00?)(?P<mark>[-/.]) ?(?P<other>00?)(?P=mark) ?(?P<year>0000|00)\.?",
@@ -64,6 +67,7 @@ _LAYOUTS = [
         _WEEKDAY + r"(?P<name>[a-z]{3}) +(?P<day>00?) " + _CLOCK + _ZONE + r" ?(?P<year>0000)",
         r"(?P<minus>-)?(?:(?P<count>0{1,3})(?:\.| ?d(?:ays?)?,? ?))?" + _CLOCK,
         r"(?P<minute>00?):(?P<second>00)[.,](?P<fraction>0{1,9})",
+        *(rf"{_CLOCK},? +{date}" for date in _DATES),
         r"(?P<hour>0{1,4}) ?h ?(?P<minute>00?) ?m(?:in)?(?: ?(?P<second>00?) ?s)?",
         _CLOCK + _ZONE,
     )

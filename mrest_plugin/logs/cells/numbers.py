@@ -129,8 +129,10 @@ def parse_numbers(column: pd.Series, name: str, decimal: DecimalMark) -> Numbers
     values[rest] = np.nan
     rest = rest[column.iloc[rest].notna()]
     if rest.size:
-        cells = np.asarray(column.iloc[rest], dtype=object)
-        codes, texts = pd.factorize(np.array([cell_text(cell) for cell in cells], dtype=object))
+        cells = column.iloc[rest]
+        # As objects, True and 1 would be one spelling.
+        codes, distinct = pd.factorize(cells.map(cell_text) if cells.dtype == object else cells)
+        texts = np.array([cell_text(cell) for cell in distinct], dtype=object)
         unusual = _unusual_numbers(texts, name, decimal, column.index[rest], codes)
         values[rest], side[rest], unreadable[rest] = (part[codes] for part in unusual[:3])
         if unusual.units is not None:

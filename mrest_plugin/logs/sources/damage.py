@@ -5,14 +5,13 @@ from __future__ import annotations
 import csv
 import re
 
-import numpy as np
-
 from ...core.errors import InputError
 from ..cells.kinds import cell_kind, is_value
 from ..cells.numbers import is_number
 from ..report import Report
 
 _TAIL_BYTES = 2**16
+_ALL_BUT_QUOTES_AND_ENDS = bytes(set(range(256)) - set(b'"\r\n'))
 _TO_CLOSING_QUOTE = re.compile(rb'(?:[^"]|"")*+"')
 
 
@@ -82,10 +81,8 @@ def drop_stray_quotes(text: bytes, delimiter: str, report: Report) -> bytes:
 
 
 def _has_odd_line(text: bytes) -> bool:
-    characters = np.frombuffer(text, np.uint8)
-    quotes = np.flatnonzero(characters == ord('"'))
-    ends = np.flatnonzero(characters == ord("\n" if b"\n" in text else "\r"))
-    return bool(len(quotes) % 2 or (np.searchsorted(quotes, ends) % 2).any())
+    skeleton = text.translate(None, _ALL_BUT_QUOTES_AND_ENDS)
+    return skeleton.count(b'"') != 2 * skeleton.count(b'""')
 
 
 def _closing(lines: list[bytes], first: int, delimiter: str) -> tuple[int, int] | None:

@@ -51,7 +51,8 @@ def find_delimiter(text: bytes, given: str | None, options: Options) -> str:
     if not scores[delimiter] and options.period is None:
         raise InputError(
             "it needs a time column and at least one more, separated by commas, semicolons or "
-            "tabs; pass delimiter= for anything else, or period= if it has no time column"
+            "tabs; pass delimiter= for anything else, as ' ' for spaces, or period= if it has "
+            "no time column"
         )
     return delimiter
 
@@ -140,7 +141,10 @@ def _rank_rows(rows: list[list[str]], filled: list[list[str]]) -> dict[int, tupl
         kinds = {cell_kind(cell) for cell in row}
         if len(rows[i]) < 2 or not row or is_value(row[0]) or kinds & {"date", "clock"}:
             continue
-        names_time = _names_time(row) and not _is_setting(filled, i, leading)
+        if _is_setting(filled, i, leading) and _names_time(row):
+            continue
+        # Numbers may be names, as in "Time, 1, 2", but "Step, 10" is a setting.
+        names_time = _names_time(row) and (i not in data or _starts_data_below(rows, i))
         if not names_time and (i in data or 2 * len(row) < width):
             continue
         ranks[i] = (
@@ -163,10 +167,18 @@ def _names_time(row: list[str]) -> bool:
     return len(row) > 1 and any(map(is_plain_time, row))
 
 
+def _starts_data_below(rows: list[list[str]], i: int) -> bool:
+    below = (row for row in rows[i + 1 : i + 5] if any(row) and not is_unit_row(row))
+    return _is_data(next(below, []))
+
+
 def _is_setting(filled: list[list[str]], i: int, leading: list[int]) -> bool:
-    """Whether a row such as "X dimension, Time" is in a list of settings above the table."""
-    pairs = [row for row in filled[i : i + 2] if len(row) == 2 and not is_value(row[0])]
-    return len(pairs) == 2 and bool(leading) and leading[0] > i + 2 and is_value(pairs[1][1])
+    """Whether a row such as "X dimension, Time, Time" is in a list of settings above the table."""
+    if not leading or leading[0] <= i + 2 or len(set(filled[i][1:])) > 1:
+        return False
+    following = filled[i + 1]
+    is_pair = len(following) > 1 and not is_value(following[0]) and is_value(following[1])
+    return is_pair and not is_plain_time(filled[i][0])
 
 
 def _is_below_names(filled: list[list[str]], i: int) -> bool:

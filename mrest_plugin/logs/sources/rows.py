@@ -73,7 +73,7 @@ def read_rows(
                 keep_default_na=False,
                 parse_dates=iso or False,
                 date_format="ISO8601",
-                skipinitialspace=True,
+                skipinitialspace=text.find(b" ", offset) >= 0,  # which slows the parser
                 skip_blank_lines=False,
             )
 

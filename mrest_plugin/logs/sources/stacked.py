@@ -10,7 +10,7 @@ import pandas as pd
 from ...core.checks import Array
 from ..cells.kinds import cell_kind, is_value
 from ..cells.numbers import cell_text
-from ..names import mentions_time, words
+from ..names import is_plain_time, mentions_time, words
 from ..report import Report
 from .layout import Layout
 
@@ -98,7 +98,9 @@ def _names_the_time(
 ) -> bool:
     if previous and names.get(key) == previous[0].get(key):
         return True
+    # "Unit 2 time" and "Time offline (h)" are names, and "Time changed" is a remark.
     return any(
-        mentions_time(name) and len(words(name)) <= 3 and is_value(data.get(i, ""))
+        mentions_time(name) and (name[-1] in ")]" or is_plain_time(words(name)[-1]))
         for i, name in names.items()
+        if is_value(data.get(i, ""))
     )

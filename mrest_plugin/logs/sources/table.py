@@ -28,6 +28,7 @@ class Table:
     headers: list[int] = field(default_factory=list)  # the lines of its header and any repeats
     is_stacked: bool = False  # with other tables in one file
     _kinds: dict[int, str] = field(default_factory=dict, init=False)
+    _labels: dict[int, tuple[Array, list[str]]] = field(default_factory=dict, init=False)
 
     def sample(self, column: int) -> list[str]:
         """Some of the column's filled cells."""
@@ -53,9 +54,11 @@ class Table:
 
     def labels(self, column: int) -> tuple[Array, list[str]]:
         """Codes into trimmed labels, of which the last is "" and stands for an empty cell."""
-        codes, labels = pd.factorize(self.cells[column])
-        codes[codes < 0] = len(labels)
-        return codes, [trim(label) for label in labels] + [""]
+        if column not in self._labels:
+            codes, labels = pd.factorize(self.cells[column])
+            codes[codes < 0] = len(labels)
+            self._labels[column] = codes, [trim(label) for label in labels] + [""]
+        return self._labels[column]
 
     def named(self, choices: Sequence[str]) -> int | None:
         """The column with the earliest of these usual names."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..names import FLAG, VALUE, fold, phrase, words
 from ..options import Options
 from ..report import Report
 from ..sources.table import Table
+
+_PLAIN_STATUS = re.compile(r"good|bad|ok\b|\d", re.IGNORECASE)
 
 
 class Flag(NamedTuple):
@@ -61,17 +64,16 @@ def apply_flags(
 ) -> None:
     """Mark limits, and take out of `numbers` what is not good, in the chosen `rows`."""
     for column, verdicts, is_understood in flags:
-        if not is_understood:
-            continue
         numbers.side[verdicts == Verdict.BELOW] = BELOW
         numbers.side[verdicts == Verdict.ABOVE] = ABOVE
         for verdict, reason in (
             (Verdict.BAD, "left out readings marked as bad"),
             (Verdict.UNKNOWN, "left out readings with an unknown status, which good= can accept"),
         ):
-            marked = rows & (verdicts == verdict) & ~np.isnan(numbers.values)
-            table.note(report, reason, column, marked)
-            numbers.values[marked] = np.nan
+            if verdict == Verdict.BAD or is_understood:
+                marked = rows & (verdicts == verdict) & ~np.isnan(numbers.values)
+                table.note(report, reason, column, marked)
+                numbers.values[marked] = np.nan
 
 
 def _has_numbers(table: Table, column: int) -> bool:
@@ -82,7 +84,11 @@ def _may_be_flag(table: Table, column: int) -> bool:
     name = phrase(table.names[column])
     if FLAG.search(name):
         return "alarm" not in name and bool(table.cells[column].notna().any())
-    if table.cells[column].dtype.kind != "O" or table.kind(column) != "text":
+    if table.kind(column) != "text":
+        return False
+    if not any(
+        is_sign(cell) or fold(cell) in ("good", "bad", "=") for cell in table.sample(column)
+    ):
         return False
     labels = set(table.labels(column)[1]) - {"", "="}
     return bool(labels) and (all(map(is_sign, labels)) or "good" in map(fold, labels))
@@ -97,6 +103,10 @@ def _read(table: Table, column: int, options: Options) -> Flag:
     # Empty cells show that the other labels mark exceptions.
     often_empty = 4 * np.count_nonzero(codes == len(labels) - 1) >= len(codes)
     known = (verdicts[:-1] != Verdict.UNKNOWN).any()
+    # One "Complete" among "Running" and "Idle" does not make a list of phases a quality.
+    if known and not good and "status" in words(table.names[column]):
+        plain = any(_PLAIN_STATUS.match(label) for label in labels)
+        known = plain or (verdicts[codes] != Verdict.UNKNOWN).mean() >= 0.5
     return Flag(column, verdicts[codes], bool(known or often_empty))
 
 
@@ -125,9 +135,10 @@ def _owners(table: Table, flag: Flag, marked: list[int], values: list[int]) -> l
         return right or left  # a sign stands before its number
     if [word for word in tag if not word.isdigit() and word not in ("data", "opc", "sample")]:
         return values if len(values) == 1 and not FLAG.search(name) else []
-    if len(marked) == 1:
-        return values if column > max(values, default=0) or not left else left
-    return left or right if min(marked) > min(values, default=0) else right
+    before = [i for i in values if i < column]
+    if all(i > max(values, default=0) for i in marked) or (len(marked) == 1 and not before):
+        return values  # the status of the whole row
+    return before[-1:] if min(marked) > min(values, default=0) else right
 
 
 def _tag(name: str) -> list[str]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...core.checks import Array
 from ...core.errors import InputError
+from ..cells.numbers import SWITCHES
 from ..names import SERIES, VALUE, phrase
 from ..report import Report
 from ..sources.table import Table
@@ -24,7 +25,7 @@ _NO_SERIES = re.compile(
     r"|comments?|notes?|remarks?)\b"
 )
 _MOST_NUMBERED_SERIES = 96
-_ENOUGH_READINGS = 30_000
+_ENOUGH_READINGS = 15_000
 
 
 class SeriesCheck:
@@ -47,6 +48,8 @@ class SeriesCheck:
         for column in suspects:
             if message := self._judge(column, sample):
                 return report.note(message)
+        if not roles.long and _has_lost_seconds(time):
+            report.note("many rows share each minute, as when a spreadsheet has dropped seconds")
         in_order = time.is_monotonic_increasing or time.is_monotonic_decreasing
         if not in_order and not roles.arrival and len(table.headers) < 2:
             self._note_restart(report)
@@ -60,17 +63,20 @@ class SeriesCheck:
         if _NO_SERIES.search(phrase(table.names[column])):
             return False
         if table.kind(column) != "number":
-            return table.kind(column) == "text"
+            is_switch = all(cell.lower() in SWITCHES for cell in table.sample(column))
+            return table.kind(column) == "text" and not is_switch
         whole = all(cell.removesuffix(".0").isdigit() for cell in table.sample(column))
         return whole and table.cells[column].nunique() <= _MOST_NUMBERED_SERIES
 
     def _stretches(self) -> Array:
         """The rows, or in a long log those of 30 stretches of time, which show the signs too."""
-        rows = np.flatnonzero(self._present.any(axis=1))
+        rows = np.flatnonzero(self._time.notna())
         share = np.count_nonzero(self._present) // _ENOUGH_READINGS
         if share < 2:
             return rows
-        edges = np.quantile(self._moments[rows[::7]], np.linspace(0, 1, 30 * share + 1)[1:-1])
+        edges = np.quantile(
+            self._moments[rows[:: 1 + len(rows) // 20_000]], np.linspace(0, 1, 30 * share + 1)[1:-1]
+        )
         return rows[np.searchsorted(edges, self._moments[rows]) % share == 0]
 
     def _found(self, rows: Array) -> pd.DataFrame:
@@ -100,16 +106,17 @@ class SeriesCheck:
         recur = (spans["max"] > spans["min"]).mean() >= 0.5
         name, is_named = table.names[column], self._is_named(column)
         is_text = table.kind(column) == "text"
+        names = [other for other in names if other != name]
         one_column = not self._roles.long and len(names) == 1
         is_long = one_column and phrase(names[0]) in VALUE  # with an unfamiliar channel column
+        take_turns = recur and (is_text or is_named or is_long) and overlap(spans).any()
         if repeats and (is_named or (recur and (is_text or repeats >= 0.25))):
             cause = f"times repeat for each value of {name!r}"
             sure = is_named or (is_text and (is_long or repeats >= 0.25))
-        elif not (recur and (is_text or is_named) and overlap(spans).any()):
-            return None
-        elif (is_named and is_text) or _jump_with_labels(found):
-            cause = f"the values of {name!r} take turns"
-            sure = is_text and (is_named or is_long)
+        elif take_turns and ((is_named and is_text) or _jump_with_labels(found)):
+            cause, sure = f"the values of {name!r} take turns", is_text and (is_named or is_long)
+        elif is_long and is_text and (repeats or recur):
+            cause, sure = f"{name!r} may name the channels", False
         else:
             return None
         advice = f"split={name!r} or where={{{name!r}: {str(labels[0])!r}}}"
@@ -155,6 +162,13 @@ def overlap(spans: pd.DataFrame) -> pd.Series:
     spans = spans.sort_values(["min", "max"], kind="stable")
     reached = spans["max"].groupby(level=0).cummax().groupby(level=0).shift()
     return spans["min"] < reached
+
+
+def _has_lost_seconds(time: pd.Index) -> bool:
+    top = time[:600].dropna()
+    if time.dtype.kind != "M" or len(top) < 20 or 2 * top.nunique() > len(top) + 2:
+        return False
+    return top.nunique() > 2 and abs(top.unique().diff().median()) == pd.Timedelta(minutes=1)
 
 
 def _jump_with_labels(found: pd.DataFrame) -> bool:

@@ -21,6 +21,7 @@ _CALENDAR = (
     ("minute", "mm", "min", "mn", "mi"),
     ("second", "sec", "ss", "sekunde"),
 )
+_DAY_COUNTS = ("day", "days", "doy", "day of year", "julian day", "culture day")
 _MILLISECONDS = ("ms", "msec", "millitm", "millisecond", "milliseconds")
 
 
@@ -210,17 +211,18 @@ def _refines(table: Table, stamp: int, date: int) -> bool:
 
 def _refuse_hour_of_day(table: Table, candidates: list[int]) -> None:
     """Beside a count of days, a time that starts again each day is only half of the time."""
-    days = [i for i in candidates if phrase(table.names[i]) in ("day", "days")]
-    if not days or len(candidates) < 2:
+    days = table.named(_DAY_COUNTS)
+    other = next((i for i in candidates if i != days), None)
+    if days is None or other is None:
         return
-    other = next((i for i in candidates if i not in days), days[0])
-    day = pd.to_numeric(table.cells[days[0]], errors="coerce").diff()
+    day = pd.to_numeric(table.cells[days], errors="coerce")
     if table.kind(other) == "clock":
-        time = pd.Series(Stamps(table.cells[other]).clock.astype(float), day.index).diff()
+        time = pd.Series(Stamps(table.cells[other]).clock / np.timedelta64(1, "D"), day.index)
+        lags = day.max() - day.min() > time.max() - time.min() + 0.9
     else:
-        time = pd.to_numeric(table.cells[other], errors="coerce").diff()
-    if ((day > 0) & (time < 0)).any():
+        time, lags = pd.to_numeric(table.cells[other], errors="coerce"), False
+    if lags or ((day.diff() > 0) & (time.diff() < 0)).any():
         raise InputError(
-            f"the time seems to be split between {table.names[days[0]]!r} and "
+            f"the time seems to be split between {table.names[days]!r} and "
             f"{table.names[other]!r}; add them up in one column, or choose one with time="
         )
