@@ -55,6 +55,11 @@ def make_solver(
     return ca.nlpsol("S", "bonmin", problem, options | {"discrete": integer.tolist()})
 
 
+def limits_iterations(options: dict[str, Any]) -> bool:
+    """Tell whether the user has set IPOPT's own limit, in either of CasADi's spellings."""
+    return "ipopt.max_iter" in options or "max_iter" in options.get("ipopt", ())
+
+
 def _named(function: ca.Function) -> dict[str, Any]:
     x, p = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
     f, g = function.call([x, p], True)
@@ -87,9 +92,14 @@ def solve(
             if stats["return_status"] != "Invalid_Number_Detected" or stats["iter_count"] > 0:
                 break
         else:
-            solution, stats = start, stats | {"cost": np.inf}
+            solution = start
     finally:
         _should_stop.reset(token)
+    if solution is start:
+        stats["cost"] = np.inf
+    elif not stats["success"]:  # IPOPT may have reported none
+        cost = float(programme.function(solution.values[: len(quantity)], p)[0])
+        stats["cost"] = np.inf if np.isnan(cost) else cost
     # A solver or a callback of the user's own does not count its iterations as it goes.
     budget.work = max(budget.work, before + stats["iter_count"])
     return solution, stats | ({"return_status": stopped} if stopped else {})
@@ -116,7 +126,7 @@ def _run(
     values = np.array(result["x"].nonzeros() + result["g"].nonzeros())
     multipliers = np.array(result["lam_x"].nonzeros() + result["lam_g"].nonzeros())
     if not np.isfinite(values[:count]).all():
-        return start, stats | {"success": False, "cost": np.inf}
+        return start, stats | {"success": False}
     values, multipliers = np.nan_to_num([values, multipliers])  # Bonmin leaves some out
     values = np.clip(values, lower, upper)
     # An interior-point method never lands on a bound: there the multiplier outweighs the gap.

@@ -67,18 +67,15 @@ class Solvers:
         """
         began, budget = perf_counter(), budget or Budget(patient=True)
         parameters = np.where(parameters == parameters, parameters, 0.0)
-        solution, stats = start, failure("the model has integer inputs") | {"solver": "fast"}
+        solution, stats = start, failure("the model has integer inputs")
         if choice != "ipopt" and not self._mixed:
             self._fast = self._fast or FastPath(self._programme)
             solution, stats = self._fast.solve(start, parameters, bounds, stated_once, budget)
-        out_of_budget = not stats["success"] and budget.expired
-        if out_of_budget:
+        stats["solver"] = "ipopt" if choice == "ipopt" else "fast"
+        if not stats["success"] and budget.expired:
             stats["return_status"] = budget.exceeded(budget.work)
         elif not stats["success"] and choice != "fast":
-            limited = "ipopt.max_iter" in self._options or "max_iter" in self._options.get(
-                "ipopt", ()
-            )
-            patient, fast = budget.patient or limited, stats
+            patient, fast = budget.patient or ipopt.limits_iterations(self._options), stats
             solution, stats = ipopt.solve(
                 self.ipopt, self._programme, start, parameters, bounds, budget, patient
             )

@@ -155,6 +155,15 @@ def test_wild_numbers_end_in_bounded_work_with_no_false_success(wild, where):
             assert stats["cost"] > 1e20
 
 
+def test_the_cost_of_a_failure_is_that_of_the_point_returned():
+    def problem(x):
+        return ca.sumsqr(x), [x[0] + x[1] - 1]
+
+    x, stats = minimise(problem, [1e30, 1.0], "ipopt")
+    assert not stats["success"]
+    assert stats["cost"] == pytest.approx(x @ x)
+
+
 def test_a_start_that_is_not_a_number():
     found, stats = level(0.1).solve(swings(10), guess=np.nan)
     assert stats["success"]

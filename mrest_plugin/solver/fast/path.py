@@ -48,15 +48,15 @@ class FastPath:
                     assert pieces
                     found = pieces.descend(stopped.point, partial(self._from_inside, self._held))
         except Declined as reason:
-            return start, failure(str(reason)) | {"solver": "fast", "iter_count": effort.steps}
+            return start, failure(str(reason)) | {"iter_count": effort.steps}
         return found.solution, {
-            "solver": "fast",
             "success": True,
             "return_status": "Solve_Succeeded",
             "unified_return_status": "SOLVER_RET_SUCCESS",
             "iter_count": effort.steps,
             "iterations": {"obj": [found.cost], "inf_pr": [found.inf_pr], "inf_du": [found.inf_du]},
             "cost": found.cost,
+            "met_kinks": pieces is not None and pieces.holds_any,
         }
 
     @cached_property

@@ -37,6 +37,10 @@ class Pieces:
         self._branch, self._crossings, self._size = np.zeros((3, len(kinks.is_edge)))
         self._allowed = np.where(kinks.in_rows | kinks.is_edge, _CROSSINGS, _COST_CROSSINGS)
 
+    @property
+    def holds_any(self) -> bool:
+        return bool(self._branch.any())
+
     def watch(self, point: Solution, aim: Array, weight: int) -> None:
         """Note the kinks on a step from `point` to `aim`, and raise `Zigzag` to hold some.
 
