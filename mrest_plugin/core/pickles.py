@@ -38,7 +38,7 @@ HOMES = {
     "filters.engine.records": "Belief Call Continuous Correction Drawn FunctionSensor FunctionStep "
     "Instant LinearSensor LinearStep",
     "filters.engine.saved_functions": "Awaited SavedFunction",
-    "filters.engine.snapshots": "Kept",
+    "filters.engine.snapshots": "Kept LeftOut",
     "filters.ensemble": "MultirateEnsembleKalmanFilter",
     "filters.extended": "MultirateExtendedKalmanFilter",
     "filters.kalman": "MultirateKalmanFilter",

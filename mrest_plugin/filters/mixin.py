@@ -172,7 +172,7 @@ def _signatures(cls: type) -> tuple[Signature, Signature]:
     """Return those of the `predict` and `update` that the mixin stands in front of."""
     behind = cls.__mro__[cls.__mro__.index(MultirateMixin) + 1 :]
     predicts, updates = (
-        [vars(base)[name] for base in behind if name in vars(base)]
+        [getattr(base, name) for base in behind if name in vars(base)]
         for name in ("predict", "update")
     )
     return Signature(predicts, skipped=1), Signature(updates, skipped=2)

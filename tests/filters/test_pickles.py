@@ -1,9 +1,11 @@
 """Pickles of the first release load whole, and new ones name no path inside the package."""
 
+import copy
 import io
 import pickle
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import joblib
@@ -112,3 +114,23 @@ def test_a_subclass_with_its_own_getstate_keeps_its_history():
         f.update({"lab": 1.0}, t=0)
     assert_same_estimate(twin, kf, 0.0)
     assert twin.handle is None
+
+
+@pytest.mark.parametrize("kind", ["local object", "lock", "method"])
+def test_what_pickle_refuses_of_a_call_does_not_stop_it(kind):
+    class Sensor:
+        def hx(self, x, *_):
+            return x
+
+    hx, argument = (Sensor().hx, 0) if kind == "method" else (first, Sensor())
+    kf = MultirateExtendedKalmanFilter(1, 1)
+    kf.predict()
+    kf.update(1.0, Hx=hx, hx_args=threading.Lock() if kind == "lock" else argument)
+    twin = pickle.loads(pickle.dumps(copy.deepcopy(kf)))
+    with pytest.raises(CheckpointError, match="needs"):
+        twin.update(2.0, Hx=first, t=0)
+    assert_same_estimate(twin, kf, 0.0)
+
+
+def first(x, *_):
+    return x

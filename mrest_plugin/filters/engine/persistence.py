@@ -8,7 +8,7 @@ from typing import Any
 from ...core import checkpoint
 from ...core.timeline import Timeline
 from .engine import Engine
-from .saved_functions import Awaited, describer, restorer, without_local_functions
+from .saved_functions import Awaited, describer, picklable, restorer
 from .snapshots import is_plain
 
 # These describe the functions of the filter that loads, and so are not part of a saved state.
@@ -61,13 +61,13 @@ def load_state(
 def contents_of(engine: Engine, *, by_name: bool = False) -> dict[str, Any]:
     """Return all that the engine holds, for a copy or a pickle.
 
-    With `by_name`, the history's lambdas and local functions are left out, as in a checkpoint.
+    With `by_name`, what pickle would refuse is left out of the history; see `picklable`.
     """
     state, fields = engine.state, _exported(engine, whole=True)
     history = None if state.timeline is None else state.timeline.state()
     if history and by_name:
         fields["_awaited"] = awaited = Awaited(state.awaited)
-        history["entries"] = without_local_functions(history["entries"], awaited)
+        history["entries"] = picklable(history["entries"], awaited)
     return {"fields": fields, "history": history, "report": state.report}
 
 

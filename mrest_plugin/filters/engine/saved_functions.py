@@ -17,7 +17,7 @@ import numpy as np
 
 from ...core.errors import CheckpointError, InputError
 from .records import Instant
-from .snapshots import Kept, is_plain, snapshot
+from .snapshots import Kept, LeftOut, is_plain, snapshot, taken_apart
 
 _ROLES = ("fx", "hx", "FJacobian", "HJacobian")
 
@@ -130,8 +130,8 @@ def restorer(kf: Any, functions: Any) -> tuple[Callable[[Any], Any], Awaited]:
     return restore, awaited
 
 
-def without_local_functions(instants: list[Instant], awaited: Awaited) -> list[Instant]:
-    """Return the history with stand-ins for the functions that pickle cannot refer to."""
+def picklable(instants: list[Instant], awaited: Awaited) -> list[Instant]:
+    """Return the history with stand-ins for the functions and arguments that pickle refuses."""
     done: dict[int, Any] = {}  # records that were shared stay so
 
     def replaced(value: Any) -> Any:
@@ -146,15 +146,29 @@ def without_local_functions(instants: list[Instant], awaited: Awaited) -> list[I
             return type(value)(map(replaced, value))
         if isinstance(value, tuple) and hasattr(value, "_make"):
             return value._make(map(replaced, value))
-        return awaited.stand_in(name_of(value)) if _is_local(value) else value
+        if type(value) is Kept and not _can_pickle(value):
+            return LeftOut(type(value.original).__name__)
+        if callable(value) and not _can_pickle(value):
+            return awaited.stand_in(name_of(value))
+        return value
 
     return replaced(instants)
 
 
-def _is_local(value: Any) -> bool:
-    while isinstance(value, partial | SavedFunction):
-        value = value.func if isinstance(value, partial) else value.function
-    return inspect.isfunction(value) and "<" in value.__qualname__
+def _can_pickle(value: Any) -> bool:
+    """Judge without pickling, for the value may refer to the filter that is being pickled."""
+    if isinstance(value, partial):
+        return all(map(_can_pickle, (value.func, *value.args, *value.keywords.values())))
+    if isinstance(value, SavedFunction):
+        return _can_pickle(value.function)
+    if inspect.ismethod(value):
+        return _can_pickle(value.__self__)
+    if callable(value):
+        return "<" not in getattr(value, "__qualname__", type(value).__qualname__)
+    structure, parts = (value.structure, value.parts) if type(value) is Kept else taken_apart(value)
+    # Methods are passed over, as they may lead back to this object.
+    functions = (part for part in parts if callable(part) and not inspect.ismethod(part))
+    return bool(structure) and all(map(_can_pickle, functions))
 
 
 def name_of(function: Any) -> str:

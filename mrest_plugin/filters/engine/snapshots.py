@@ -10,22 +10,24 @@ import math
 import pickle
 from collections import deque
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
 from types import MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy import ndarray
 
 from ...core.checks import Array, as_array, as_covariance
-from ...core.errors import InputError
+from ...core.errors import CheckpointError, InputError
 from ...core.quick_checks import covariance, matrix
 
 CONTAINERS = (list, tuple, dict, deque)
 LONGEST_COPIED = 64  # a longer container is not copied entry by entry at every step
 
 _SCALARS = (float, int, str, bool, type(None), np.number, np.bool_)
+_DEEPEST = 5  # beyond this, containers may hold themselves, which pickle can deal with
 _SMALL = 512  # bytes; finding a smaller array's last snapshot costs more than a new one
 _latest: WeakValueDictionary[int, Any] = WeakValueDictionary()  # by the id of their sources
 
@@ -143,6 +145,7 @@ class Kept:
     """An object of any class as it was, taken apart by pickle.
 
     Its arrays are snapshots of their own. Functions and filters are referred to, and not copied.
+    An object that pickle refuses has no `structure`, and a replay sees it as it is by then.
     """
 
     original: Any
@@ -154,14 +157,24 @@ class Kept:
 
     def restored(self) -> Any:
         """Return the user's own object if it is unchanged, or else a copy of what it was."""
-        found = _taken_apart(self.original)
-        if found is not None and self.matches(*found):
+        if not self.structure or self.matches(*taken_apart(self.original)):
             return self.original
         return _Assembler(self.structure, self.parts).load()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Kept:
+        if not self.structure:
+            return self
+        return Kept(deepcopy(self.original, memo), self.structure, deepcopy(self.parts, memo))
 
-def snapshot(value: Any) -> Any:
-    """Return a record of `value` for `fresh`. Functions, and what cannot be copied, are shared."""
+
+class LeftOut(NamedTuple):
+    """Stands in a pickle for an argument that could not be stored."""
+
+    name: str
+
+
+def snapshot(value: Any, depth: int = 0) -> Any:
+    """Return a record of `value` for `fresh`. A function is its own record."""
     if isinstance(value, _SCALARS) or callable(value):
         return value
     if _is_numeric_array(value):
@@ -170,14 +183,12 @@ def snapshot(value: Any) -> Any:
         if not identical(known := _latest.get(id(value)), value):
             _latest[id(value)] = known = value.copy()
         return known
-    if type(value) in CONTAINERS and len(value) <= LONGEST_COPIED:
-        return _mapped(snapshot, value)
-    if (found := _taken_apart(value)) is None:
-        return value
-    known = _latest.get(id(value))
-    if not (isinstance(known, Kept) and known.matches(*found)):
-        parts = [snapshot(part) if _is_numeric_array(part) else part for part in found[1]]
-        _latest[id(value)] = known = Kept(value, found[0], parts)
+    if type(value) in CONTAINERS and len(value) <= LONGEST_COPIED and depth < _DEEPEST:
+        return _mapped(lambda item: snapshot(item, depth + 1), value)
+    known, (structure, parts) = _latest.get(id(value)), taken_apart(value)
+    if not (isinstance(known, Kept) and known.matches(structure, parts)):
+        parts = [snapshot(part) if _is_numeric_array(part) else part for part in parts]
+        _latest[id(value)] = known = Kept(value, structure, parts)
     return known
 
 
@@ -187,6 +198,10 @@ def fresh(value: Any) -> Any:
         return value.copy()
     if type(value) in CONTAINERS:
         return _mapped(fresh, value)
+    if type(value) is LeftOut:
+        raise CheckpointError(
+            f"a replay needs an argument of type {value.name}, which no pickle holds"
+        )
     return value.restored() if type(value) is Kept else value
 
 
@@ -227,13 +242,14 @@ def _mapped(function: Callable[[Any], Any], container: Any) -> Any:
     return type(container)(map(function, container))
 
 
-def _taken_apart(value: Any) -> tuple[bytes, list[Any]] | None:
+def taken_apart(value: Any) -> tuple[bytes, list[Any]]:
+    """Return the `structure` and the `parts` of a `Kept`."""
     file = io.BytesIO()
     divider = _Divider(file)
     try:
         divider.dump(value)
     except Exception:  # a lock, a file, or a class that refuses in its own way
-        return None
+        return b"", []
     return file.getvalue(), [part for _, part in divider.parts.values()]
 
 
