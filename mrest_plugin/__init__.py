@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         Nondecreasing,
         Nonincreasing,
     )
+    from .models.dompc.augmentation import augment
     from .models.lifting.lifted import lift
     from .models.reactions.system import ReactionSystem
     from .models.selection.orthogonalisation import noise_cutoff, select_variables
@@ -77,6 +78,7 @@ _EXPORTS = {
         "Nonincreasing",
     ],
     "models.constraints.inferred": ["InferredShapes"],
+    "models.dompc.augmentation": ["augment"],
     "models.lifting.lifted": ["lift"],
     "models.reactions.system": ["ReactionSystem"],
     "models.selection.orthogonalisation": ["noise_cutoff", "select_variables"],
@@ -109,6 +111,7 @@ __all__ = [
     "ReactionSystem",
     "RecedingHorizonKalmanFilter",
     "SolverError",
+    "augment",
     "lift",
     "monte_carlo",
     "noise_cutoff",

@@ -52,3 +52,8 @@ def _sizes(structure: Any) -> dict[str, int]:
     names = structure.keys()
     # do-mpc pads most structures with an empty entry.
     return {name: size for name in names if (size := len(structure.f[name]))}
+
+
+def read_expressions(model: Any) -> tuple[ca.Function, Any, Any]:
+    """Return `aux` as a function of (x, u, z, tvp, p), its structure, and that of `alg`."""
+    return model._aux_expression_fun, model._aux_expression, model._alg
