@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-_EXAMPLES = 10
+EXAMPLES = 10
 
 
 @dataclass
@@ -30,8 +30,8 @@ class Report:
             "column": column,
             "reason": reason,
             "count": len(lines),
-            "lines": [int(line) for line in lines[:_EXAMPLES]],
-            "cells": [str(cell)[:80] for cell in cells[:_EXAMPLES]],
+            "lines": [int(line) for line in lines[:EXAMPLES]],
+            "cells": [str(cell)[:80] for cell in cells[:EXAMPLES]],
             "warned": warn,
         }
         if note not in self.notes[-1:]:  # as one status would give for each of its channels

@@ -115,6 +115,17 @@ def test_a_sensor_that_is_down_for_most_of_the_time():
     check(text, {"y": [(0, 1)]}, "unreadable cells")
 
 
+def test_a_long_column_of_few_spellings():
+    cells = ["<1 V", "", "2 V", "open", "2 V", "2 V", "> 3 V"] * 200
+    series, message = outcome("t,y\n" + "".join(f"{t},{c}\n" for t, c in enumerate(cells)))
+    assert series["y"][-5:] == [(1393, "<1.0"), (1395, 2), (1397, 2), (1398, 2), (1399, ">3.0")]
+    assert "'open' on line 5 and 199 more" in message
+
+
+def test_numbered_tags_keep_their_zeros():
+    check("t,tag,value\n0,007,1\n0,010,2\n", {"007": [(0, 1)], "010": [(0, 2)]})
+
+
 def test_missing_value_codes():
     text = "t,y\n0,1\n1,-9999.0\n1.5,LOST\n2,3\n"
     assert "kept -9999, which looks like a code" in outcome(text + "3,2\n" * 4)[1]

@@ -64,6 +64,8 @@ def cell_text(cell: Any) -> str:
 
 def _split(cell: str) -> tuple[str, int, str]:
     """The digits, the side of a limit, and the unit."""
+    if _NUMBER.fullmatch(cell):
+        return cell, 0, ""
     text, side = cell.translate(_SPELLING).strip(), 0
     if text.startswith('="') and text.endswith('"'):  # keeps a spreadsheet from reformatting it
         text = text[2:-1]
@@ -75,8 +77,6 @@ def _split(cell: str) -> tuple[str, int, str]:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number or a limit. A label such as "24 h" is not."""
-    if _NUMBER.fullmatch(cell):
-        return True
     digits, _, unit = _split(cell)
     return not unit and _is_digits(digits)
 
@@ -122,6 +122,12 @@ def parse_numbers(column: pd.Series, name: str, decimal: DecimalMark) -> Numbers
         values = column.to_numpy(dtype=float, na_value=np.nan)
         infinite = np.isinf(values)
         return Numbers(np.where(infinite, np.nan, values), side, infinite)
+    if column.dtype != object and len(column) > 1000 and column.iloc[::100].nunique() <= 10:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(distinct)))
+        once = parse_numbers(column.iloc[firsts].astype(object), name, decimal)
+        units = None if once.units is None else once.units[codes]
+        return Numbers(once.values[codes], once.side[codes], once.unreadable[codes], units)
 
     values = _plain_numbers(column, decimal.mark)
     units = None

@@ -49,6 +49,8 @@ def read_rows(
         for i, cells in enumerate(zip(*top, strict=False))
         if all(map(_ISO.fullmatch, cells)) and i not in labels and options.time_format is None
     ]
+    # As a category, a column of 007 and 010 would come back as numbers.
+    padded = {i for row in layout.rows for i in labels if re.match(r"0\d", "".join(row[i : i + 1]))}
 
     def read(width: int) -> pd.DataFrame:
         stream = io.BytesIO(text)
@@ -68,7 +70,7 @@ def read_rows(
                 sep=layout.delimiter,
                 decimal="." if mark == layout.delimiter else mark,
                 names=range(width),
-                dtype={i: "category" for i in labels if i < width},
+                dtype={i: str if i in padded else "category" for i in labels if i < width},
                 na_values={i: [""] if i in labels else _GAP_SPELLINGS for i in range(width)},
                 keep_default_na=False,
                 parse_dates=iso or False,

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...core.checks import Array
@@ -14,7 +15,7 @@ from ...core.errors import InputError
 from ..cells.kinds import cell_kind
 from ..cells.numbers import DecimalMark, cell_text, is_quantity
 from ..names import matches, phrase, trim
-from ..report import Report
+from ..report import EXAMPLES, Report
 
 
 @dataclass(eq=False)
@@ -74,5 +75,7 @@ class Table:
     def note(self, report: Report, reason: str, column: int, rows: Array) -> None:
         """Report these rows, if there are any, with their cells in one column."""
         if rows.any():
-            cells = self.cells[column][rows]
-            report.note(reason, column=self.names[column], lines=cells.index, cells=cells.array)
+            positions = np.flatnonzero(rows)
+            lines = self.cells.index.to_numpy()[positions]
+            cells = self.cells[column].iloc[positions[:EXAMPLES]].array
+            report.note(reason, column=self.names[column], lines=lines, cells=cells)

@@ -95,7 +95,9 @@ def wide_readings(
     values = np.empty((len(table.cells), len(kept)))
     side = np.zeros(values.shape, np.int8)
     for i, numbers in enumerate(kept.values()):
-        values[:, i], side[:, i] = numbers.values, numbers.side
+        values[:, i] = numbers.values
+        if numbers.side.any():
+            side[:, i] = numbers.side
     names = [chosen[column] for column in kept]
     return Readings(names, np.arange(len(kept)), values, side, units, statuses)
 
@@ -107,7 +109,9 @@ def _other_content(table: Table, column: int, numbers: Numbers) -> str | None:
         return None
     if table.kind(column) in ("date", "clock"):
         return "other times, which time= or arrival= can name"
-    texts = [cell_text(cell) for cell in pd.unique(table.cells[column][numbers.unreadable])]
+    some = np.flatnonzero(numbers.unreadable)
+    some = some[:: 1 + len(some) // 10_000]
+    texts = [cell_text(cell) for cell in pd.unique(table.cells[column].iloc[some])]
     if all(fold(text) in SWITCHES for text in texts):
         return "true and false, which is read as 1 and 0 if channels= names it"
     if all(map(is_quantity, texts)):
