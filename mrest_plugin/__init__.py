@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from .models.reactions.system import ReactionSystem
     from .models.selection.orthogonalisation import noise_cutoff, select_variables
     from .models.selection.sensitivity import sensitivity_matrix
+    from .running.live.estimator import LiveEstimator
+    from .running.live.opcua import OpcUaConnection
     from .running.replay import replay
 
 # Names load on first use, so that a filterpy user never waits for do-mpc or pandas.
@@ -67,6 +69,8 @@ _EXPORTS = {
     "filters.receding.filter": ["RecedingHorizonKalmanFilter"],
     "filters.unscented": ["MultirateUnscentedKalmanFilter"],
     "logs.reader": ["read_log"],
+    "running.live.estimator": ["LiveEstimator"],
+    "running.live.opcua": ["OpcUaConnection"],
     "running.replay": ["replay"],
     "mhe.estimator": ["MultirateMHE"],
     "models.constraints.shapes": [
@@ -97,6 +101,7 @@ __all__ = [
     "LateMeasurementError",
     "LiftedKalmanFilter",
     "LinearEquality",
+    "LiveEstimator",
     "ModelError",
     "MrestError",
     "MrestWarning",
@@ -108,6 +113,7 @@ __all__ = [
     "MultirateUnscentedKalmanFilter",
     "Nondecreasing",
     "Nonincreasing",
+    "OpcUaConnection",
     "ReactionSystem",
     "RecedingHorizonKalmanFilter",
     "SolverError",

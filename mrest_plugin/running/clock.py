@@ -13,6 +13,7 @@ import pandas as pd
 from ..core.checks import Array, as_number
 from ..core.errors import InputError
 
+_DATES = str | dt.date | np.datetime64
 _DURATIONS = str | dt.timedelta | np.timedelta64
 
 
@@ -44,6 +45,17 @@ class Clock:
             )
         return cls(_moment("start", start, times.min()), _duration("time_unit", time_unit), t0)
 
+    @classmethod
+    def starting_at(cls, start: Any, t0: float, time_unit: Any) -> Clock:
+        """Return the clock for times like `start`, which is a date or a number."""
+        if not isinstance(start, _DATES):
+            return cls.of(pd.Series([0.0]), t0, as_number("start", start), time_unit)
+        try:
+            times = pd.Series([pd.Timestamp(start)])
+        except ValueError:
+            raise InputError(f"start must be a date or a number, got {start!r}") from None
+        return cls.of(times, t0, start, time_unit)
+
     @property
     def dated(self) -> bool:
         return isinstance(self.start, pd.Timestamp)
@@ -60,13 +72,17 @@ class Clock:
         same = self._is_identity()
         return pd.Index(times if same else self.start + (times - self.t0) * self.unit, name="time")
 
+    def time_of(self, t: float) -> Any:
+        """Return the log's time for one time of the estimator."""
+        return self.to_log(np.array([t])).item()
+
     def _is_identity(self) -> bool:
         return not self.dated and self.unit == 1 and self.start == self.t0
 
     def moment(self, name: str, value: Any) -> float:
         """Return the estimator's time for one time of the log."""
         time = _moment(name, value, self.start) if self.dated else as_number(name, value)
-        return self.t0 + (time - self.start) / self.unit
+        return time if self._is_identity() else self.t0 + (time - self.start) / self.unit
 
     def span(self, name: str, value: Any) -> float:
         """Return a duration, or a number in the estimator's unit, in that unit."""
@@ -92,11 +108,11 @@ def _moment(name: str, value: Any, like: pd.Timestamp) -> pd.Timestamp:
     if value is None:
         return like
     try:
-        if not isinstance(value, str | dt.date | np.datetime64) or pd.isna(pd.Timestamp(value)):
+        moment = pd.Timestamp(value) if isinstance(value, _DATES) else pd.NaT
+        if moment is not pd.NaT and moment.tz is None:  # NaT if summer time skips or repeats it
+            moment = moment.tz_localize(like.tz, ambiguous="NaT", nonexistent="NaT")
+        if moment is pd.NaT or (like.tz is None and moment.tz is not None):
             raise ValueError
-        moment = pd.Timestamp(value)
-        if like.tz is None and moment.tz is not None:
-            raise ValueError
-        return moment.tz_localize(like.tz) if moment.tz is None else moment.tz_convert(like.tz)
+        return moment if moment.tz is like.tz else moment.tz_convert(like.tz)
     except ValueError:
         raise InputError(f"{name} must be a time like the log's {like}, got {value!r}") from None

@@ -52,18 +52,23 @@ class LoggedInput(NamedTuple):
         return counts_from[kept], self.values[kept]
 
 
-def input_names(inputs: Inputs, of_model: Sequence[str], present: Sequence[str]) -> list[str]:
-    """Return the channels among `present` that make up u."""
+def input_names(
+    inputs: Inputs, of_model: Sequence[str], present: Sequence[str] | None
+) -> list[str]:
+    """Return the channels that make up u: among `present`, unless those are not known yet."""
     if callable(inputs):
         return []
     if inputs is None:
-        return list(of_model) if set(of_model) <= set(present) else []
+        return list(of_model) if present is None or set(of_model) <= set(present) else []
     if isinstance(inputs, Mapping | set) or not np.iterable(inputs):
         raise InputError(
             f"inputs must be a list of the log's channels or a function, got {inputs!r}"
         )
     names = [inputs] if isinstance(inputs, str) else list(inputs)
-    check_names("input", names, present)
+    if present is not None:
+        check_names("input", names, present)
+    elif not all(isinstance(name, str) for name in names):
+        raise InputError(f"inputs must be names, got {inputs!r}")
     return names
 
 

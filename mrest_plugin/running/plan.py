@@ -14,11 +14,10 @@ from ..core.errors import InputError
 from .clock import Clock
 from .drivers.protocol import Driver
 from .inputs import Inputs, LoggedInput, averaged_names, evaluate, input_names, warn_if_missed
-from .schedule import Grid, Reasons, screen_readings
+from .schedule import MOST_STEPS, Grid, Reasons, screen_readings
 
 # More idle steps than this, and than the log is long, mean that the two clocks do not agree.
 _LONGEST_WAIT = 100_000
-_MOST_STEPS = 10_000_000  # the history of more would not fit in memory
 _LIMITS = ("below", "above")
 
 
@@ -171,10 +170,10 @@ def _step_count(step: Array, grid: Grid, clock: Clock, start: Any, end: Any) -> 
         )
     else:
         steps = step.max(initial=0)
-    if steps > _MOST_STEPS:
+    if steps > MOST_STEPS:
         raise InputError(
             f"the run from {clock.start} would take {int(steps):,} steps, and the limit is "
-            f"{_MOST_STEPS:,}; check time_unit= and the log's last time, or pass end="
+            f"{MOST_STEPS:,}; check time_unit= and the log's last time, or pass end="
         )
     return int(steps)
 

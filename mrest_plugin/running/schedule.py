@@ -14,6 +14,9 @@ from ..core.checks import Array
 from ..core.readings import Below
 from .drivers.protocol import SLACK, Batch, Driver
 
+MOST_STEPS = 10_000_000
+"""More steps in one go mean a wrong clock, and a replay of them would not fit in memory."""
+
 
 class Grid(NamedTuple):
     """The ends of an estimator's steps, on its own clock. Step 0 is the start."""
@@ -87,7 +90,7 @@ def _channels_read_at_start(driver: Driver) -> list[str]:
 
 
 def batches_of(readings: Iterable[Reading]) -> list[Batch]:
-    """Group the readings of one step, which come in order of arrival and then of sample time."""
+    """Group the readings of one step, which come in order of sample time and then of arrival."""
     batches: list[Batch] = []
     for t, channel, value, below, variance in readings:
         if not batches or batches[-1].t != t or channel in batches[-1].z:

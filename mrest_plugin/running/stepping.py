@@ -16,8 +16,8 @@ from .schedule import Reading, batches_of
 
 
 def batches_by_step(readings: pd.DataFrame) -> dict[int, list[Batch]]:
-    """Group a plan's readings into calls, in the order of their arrival."""
-    ordered = readings.sort_values(["due", "t"], kind="stable")
+    """Group a plan's readings into calls. Within a step, the oldest sample goes first."""
+    ordered = readings.sort_values(["step", "t", "due"], kind="stable")
     each = map(Reading, *(ordered[field].tolist() for field in Reading._fields))
     by_step = groupby(zip(ordered["step"].tolist(), each, strict=True), key=itemgetter(0))
     return {int(step): batches_of(reading for _, reading in pairs) for step, pairs in by_step}

@@ -5,15 +5,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
+from ...core.checkpoint import FilePath
 from ...core.checks import Array, as_covariance
 from ...core.errors import InputError
 from ...core.readings import Innovation
-from .protocol import SLACK, Batch, Noise, Sensors, Step
+from .protocol import SLACK, Batch, Guard, Noise, Sensors, Step, unguarded
 from .sensors import function_sensors, linear_sensors, model_sensors
 
 PredictArgs = Callable[[float], Mapping[str, Any]]
@@ -29,6 +31,7 @@ class FilterDriver:
         self._kf, self._predict_args = kf, predict_args
         self._model = kf.model_functions
         self.t0: float = kf.t
+        self.guard: Guard = unguarded
         self._output_arguments_at_start: dict[str, Any] = {}
 
     @property
@@ -74,7 +77,7 @@ class FilterDriver:
 
     def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
         # Later readings take these from the step before them.
-        self._output_arguments_at_start = self._output_arguments(self.t, u)
+        self._output_arguments_at_start = self._output_arguments(self.t0, u)
         self._hand_over(batches)
         return []
 
@@ -95,11 +98,17 @@ class FilterDriver:
         return {name: arguments[name] for name in self._model.output_needs & arguments.keys()}
 
     def _hand_over(self, batches: Sequence[Batch]) -> None:
-        at_start = self._output_arguments_at_start
         for batch in batches:
-            known = at_start if at_start and self._belongs_to_start(batch.t) else {}
-            t = None if batch.t >= self.t else batch.t
-            self._kf.update(batch.z, R=self._own_noise(batch), t=t, **known)
+            self.guard(self._update, batch)
+
+    def _update(self, batch: Batch) -> None:
+        at_start = self._output_arguments_at_start
+        known = at_start if at_start and self._belongs_to_start(batch.t) else {}
+        t = None if batch.t >= self.t else batch.t
+        self._kf.update(batch.z, R=self._own_noise(batch), t=t, **known)
+
+    def retract(self, channel: str, t: float, value: Any) -> None:
+        self._kf.retract(channel, None if t >= self.t else t, value=value)
 
     def _belongs_to_start(self, t: float) -> bool:
         reach = 0.5 if self._kf.Qc is None else SLACK
@@ -137,8 +146,21 @@ class FilterDriver:
         last = self._kf.innovation
         return np.inf if last is None else last.time
 
+    def last_rejected(self) -> list[str]:
+        last = self._kf.innovation if self.gated else None
+        return [] if last is None else list(compress(last.channels, last.rejected))
+
+    def step_failed(self) -> bool:
+        return False
+
     def record_times(self, sample_times: Array) -> Array:
         return sample_times
+
+    def save_state(self, path: FilePath) -> None:
+        self._kf.save_state(path)
+
+    def load_state(self, path: FilePath) -> None:
+        self._kf.load_state(path)
 
     def noise(self) -> Noise:
         kf, states = self._kf, self.state_names

@@ -39,10 +39,13 @@ class LiftedDriver(FilterDriver):
         return True
 
     def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
-        for batch in batches:
+        def update(batch: Batch) -> None:
             frame, _ = self._kf.lifted.nearest(batch.t, self.t)
             # A past frame remembers its own input.
             self._kf.update(batch.z, R=self._own_noise(batch), t=batch.t, u=None if frame else u)
+
+        for batch in batches:
+            self.guard(update, batch)
         return []
 
     def step(self, step: Step) -> list[Batch]:

@@ -9,12 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...core.checkpoint import FilePath
 from ...core.checks import Array
 from ...core.errors import InputError, LateMeasurementError
 from ...core.readings import Innovation
 from ...mhe.estimator import MultirateMHE
 from ...models.dompc.functions import ModelFunctions
-from .protocol import Batch, Noise, Sensors, Step
+from .protocol import Batch, Guard, Noise, Sensors, Step, unguarded
 from .sensors import model_sensors
 
 _TUNE_A_FILTER = (
@@ -34,6 +35,7 @@ class MHEDriver:
             raise InputError("the MHE must be set up, got one whose setup() has not been called")
         self._mhe: Any = mhe
         self.t0 = self.t
+        self.guard: Guard = unguarded
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -95,10 +97,16 @@ class MHEDriver:
         too_late = []
         for batch in batches:
             try:
-                self._mhe.add_measurement(batch.z, min(batch.t, self.t), R=batch.variances or None)
+                self.guard(self._add_one, batch)
             except LateMeasurementError:  # the "fixed" arrival cost takes none behind its window
                 too_late.append(batch)
         return too_late
+
+    def _add_one(self, batch: Batch) -> None:
+        self._mhe.add_measurement(batch.z, min(batch.t, self.t), R=batch.variances or None)
+
+    def retract(self, channel: str, t: float, value: Any) -> None:
+        self._mhe.retract(channel, min(t, self.t), value=value)
 
     @contextmanager
     def keeping_all(self) -> Iterator[None]:
@@ -126,8 +134,20 @@ class MHEDriver:
     def last_sample_time(self) -> float:
         return np.inf
 
+    def last_rejected(self) -> list[str]:
+        return []
+
+    def step_failed(self) -> bool:
+        return not self._mhe.solver_stats.get("success", True)
+
     def record_times(self, sample_times: Array) -> Array:
         return sample_times
+
+    def save_state(self, path: FilePath) -> None:
+        self._mhe.save_state(path)
+
+    def load_state(self, path: FilePath) -> None:
+        self._mhe.load_state(path)
 
     def noise(self) -> Noise:
         raise InputError(_TUNE_A_FILTER)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
+from ...core.checkpoint import FilePath
 from ...core.checks import Array
 from ...core.readings import Innovation
 
@@ -32,6 +33,14 @@ class Batch(NamedTuple):
     t: float
     z: dict[str, Any]
     variances: dict[str, float]
+
+
+Guard = Callable[[Callable[[Batch], None], Batch], None]
+"""Makes the call that gives a batch to an estimator, and so can catch what goes wrong with it."""
+
+
+def unguarded(give: Callable[[Batch], None], batch: Batch) -> None:
+    give(batch)
 
 
 class Step(NamedTuple):
@@ -61,6 +70,8 @@ class Driver(Protocol):
     """Whether a step is a frame, whose input and innovation record belong to its start."""
     softens_outliers: bool
     """Whether a reading that is marked as rejected still counts, with less weight."""
+    guard: Guard
+    """Every batch goes through this, but for those that are part of an MHE's `make_step`."""
 
     # What it is
 
@@ -100,6 +111,9 @@ class Driver(Protocol):
     def step(self, step: Step) -> list[Batch]:
         """Move on by `dt` and hand over what has arrived. Return as `begin` does."""
 
+    def retract(self, channel: str, t: float, value: Any) -> None:
+        """Withdraw one reading that was handed over."""
+
     def keeping_all(self) -> AbstractContextManager[None]:
         """Keep the whole history for a while, so that hindsight covers the whole run."""
 
@@ -119,8 +133,20 @@ class Driver(Protocol):
     def last_sample_time(self) -> float:
         """Return the time from which the last update changed the innovations; inf if unknown."""
 
+    def last_rejected(self) -> list[str]:
+        """Return the channels that the gate refused at the last batch's sample time."""
+
+    def step_failed(self) -> bool:
+        """Return whether the last step went by without a solution."""
+
     def record_times(self, sample_times: Array) -> Array:
         """Return the time that each reading's innovation record is nearest to."""
+
+    # Stopping it
+
+    def save_state(self, path: FilePath) -> None: ...
+
+    def load_state(self, path: FilePath) -> None: ...
 
     # Tuning it
 

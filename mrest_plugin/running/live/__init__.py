@@ -1,0 +1,1 @@
+"""Any estimator on a running plant, and its connection to an OPC UA server."""
