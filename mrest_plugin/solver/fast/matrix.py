@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import qdldl
-from scipy.linalg.blas import idamax
 from scipy.sparse import csc_array, triu
 from scipy.sparse.linalg import splu
 
@@ -146,9 +145,8 @@ class NewtonMatrix:
     def is_convex(self) -> bool:
         """Tell whether the cost curves upwards along every direction that the free rows allow."""
         if self._convex is None:
-            self._convex = (self._separable and self._curvature.min() >= 0) or (
-                int(np.count_nonzero(self._ldl.factors()[1] > 0)) >= self._n
-            )
+            plainly = self._separable and not np.count_nonzero(self._curvature < 0)
+            self._convex = plainly or bool(np.sum(self._ldl.factors()[1] > 0) >= self._n)
         return self._convex
 
     def _factor(self) -> None:
@@ -203,7 +201,8 @@ class NewtonMatrix:
 
 def largest(vector: Array) -> float:
     """Return the largest absolute value, or NaN if there is one."""
-    return abs(vector.item(idamax(vector))) + 0 * vector.dot(vector) if len(vector) else 0.0
+    sizes = np.abs(vector)
+    return sizes.item(sizes.argmax()) if len(sizes) else 0.0  # quicker than max()
 
 
 @lru_cache(maxsize=8)
