@@ -172,7 +172,7 @@ def test_sampling_costs_stay_sound_from_a_prior_far_outside_the_bounds(arrival_c
     plant = PLANTS["three species"]
     (xs, ys), mhe = plant.simulate(3), plant.mhe(10, arrival_cost=arrival_cost)
     for _, x in plant.drive(mhe, ys[:40]):
-        assert (mhe.P.diagonal() > 0).all()
+        assert (mhe.P.diagonal() > 0).all() and (x >= 0).all()
     assert (np.abs(x - xs[40]) < 4 * np.sqrt(mhe.P.diagonal())).all()
 
 

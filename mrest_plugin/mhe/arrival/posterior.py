@@ -37,7 +37,9 @@ class Posterior:
     @cached_property
     def P(self) -> Array:
         """The covariance of the newest state."""
-        newest = self._as_solved[-1].covariance[: self._size, : self._size]
+        estimate = self.estimate
+        results = self._forwards(estimate.prior, estimate.window, estimate.fade, with_starts=False)
+        newest = self._end(results[-1]).P
         return with_held_uncertainty(gaussian.symmetric(newest), self.estimate.holding)
 
     def gated(self, prior: Belief, nodes: list[Node], screen: Screen) -> list[Node]:
@@ -169,7 +171,7 @@ class Posterior:
         return self._forwards(prior, nodes, self._window.fade(np.array([n.row for n in nodes])))
 
     def _forwards(
-        self, belief: Belief, nodes: Sequence[Node], fade: Array | None
+        self, belief: Belief, nodes: Sequence[Node], fade: Array | None, with_starts: bool = True
     ) -> list[Conditioned]:
         results = []
         for k, transition in enumerate(self._transitions, start=self._first):
@@ -178,7 +180,7 @@ class Posterior:
                 root = np.sqrt(fade[k, observation.rows])
                 observation = observation._replace(R=observation.R / np.outer(root, root))
             judged = self.estimate.solved and node.calls is self.estimate.window[k].calls
-            results.append(self._stage(belief, observation, transition, judged))
+            results.append(self._stage(belief, observation, transition, judged, with_starts))
             belief = self._end(results[-1])
         return results
 
@@ -192,11 +194,17 @@ class Posterior:
         return self._stage(belief, node.observation, departure.transition, departure.judged)
 
     def _stage(
-        self, belief: Belief, observation: Observation, transition: Transition, judged: bool
+        self,
+        belief: Belief,
+        observation: Observation,
+        transition: Transition,
+        judged: bool,
+        with_start: bool = True,
     ) -> Conditioned:
-        """Condition the stage's outputs, and after them the state that it starts from."""
-        twice, huber = self._twice, self._window.weights.huber
-        x, P = belief.x.take(twice), belief.P.take(twice, 0).take(twice, 1)
+        """Condition the stage's outputs, and after them the state that it starts from, if asked."""
+        (x, P, _), twice, huber = belief, self._twice, self._window.weights.huber
+        if with_start:
+            x, P = x.take(twice), P.take(twice, 0).take(twice, 1)
         return condition_along(transition, x, P, observation, huber, judged)
 
     def _backwards(self, results: Sequence[Conditioned], x: Array, P: Array) -> tuple[Array, Array]:

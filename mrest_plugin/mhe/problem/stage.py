@@ -12,6 +12,7 @@ window until enough steps have been taken, so the problem never has to be rebuil
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -23,10 +24,10 @@ from ...core.checks import Array
 from ...models.evaluation import PointFunction, compile_function, symbols_for
 from ...models.variables import Variables
 from ..host.structures import HostParts
+from .elimination import InnerSolver, Linearisation
 
 EXPLOSION = 1e8
 """A step that multiplies the state by this has left the range of the model."""
-_NEWTON_STEPS = 30
 
 
 class StageModel:
@@ -80,7 +81,8 @@ class StageModel:
         self._n_inner = len(self.equation_scaling)
         values = ca.vertcat(*rows, state, self.measure(point, state, 0))
         self._all_values = compile_function("values", [point], [values])
-        self._functions: dict[tuple[str, ...], PointFunction] = {}
+        self._inner_solver = InnerSolver(self._all_values, at["inner"])
+        self._linearisations: dict[str, Linearisation] = {}
 
     def measure(self, point: Any, state: Any, v: Any) -> Any:
         """Return the symbolic measurements of `state` at the end of the stage `point`."""
@@ -103,7 +105,7 @@ class StageModel:
 
     def outputs(self, points: Array) -> Array:
         """Return the outputs at points whose inner variables are already solved."""
-        return self._function((), None)(points, _NOTHING)[:, self._n_inner :]
+        return self._values(points, _NOTHING)[:, self._n_inner :]
 
     def plausible(self, point: Array, output: Array) -> bool:
         """Tell whether a step led to a finite state that has not exploded."""
@@ -111,63 +113,30 @@ class StageModel:
 
     def settle(self, points: Array) -> bool:
         """Solve for the inner variables in place, and tell whether Newton's method converged."""
-        inner, count = points[:, self.at["inner"]], self._n_inner
-        for _ in range(_NEWTON_STEPS if count else 0):
-            results = self._function(("inner",), count)(points, _NOTHING)
-            jacobian = results[:, count : count + count * count].reshape(-1, count, count)
-            change = _solve(jacobian, results[:, :count, None])[:, :, 0]
-            if not np.isfinite(change).all():
-                return False
-            inner -= change
-            size = np.abs(inner)
-            if (np.abs(change) <= 1e-7 * size + 1e-14 * size.max()).all():
-                return True
-        return not count
+        return self._inner_solver.settle(points)
 
     def linearise(self, points: Array, by_state_only: bool = False) -> tuple[Array, Array]:
         """Return the outputs, and their Jacobians by what drives the step or by the state."""
-        inner, total = self._n_inner, self._n_inner + self.n_state + self.n_y
-        kinds = ("state" if by_state_only else "driving", "inner")
-        results = self._function(kinds, total)(points, _NOTHING)
-        values, jacobian = results[:, :total], results[:, total:].reshape(len(points), total, -1)
-        if not inner:
-            return values, jacobian
-        by_inner = jacobian[:, :, -inner:]
-        both = np.concatenate([values[:, :, None], jacobian[:, :, :-inner]], axis=2)
-        both = both[:, inner:] - by_inner[:, inner:] @ _solve(by_inner[:, :inner], both[:, :inner])
-        return both[:, :, 0], both[:, :, 1:]
+        return self._linearisation("state" if by_state_only else "driving")(points)
 
     def through_inner(self, point: Array, gradient: Array) -> Array:
         """Turn a gradient by the point into one by what drives the step, which the rest follows."""
-        direct, by_inner, count = (
-            gradient[self.at["driving"]],
-            gradient[self.at["inner"]],
-            self._n_inner,
-        )
+        direct, by_inner = gradient[self.at["driving"]], gradient[self.at["inner"]]
         if not by_inner.any():
             return direct
-        total = count + self.n_state + self.n_y
-        results = self._function(("driving", "inner"), total)(point[None], _NOTHING)
-        equations = results[0, total:].reshape(total, -1)[:count]
-        return direct - _solve(equations[:, -count:].T, by_inner) @ equations[:, :-count]
+        return direct + self._linearisation("driving").through_inner(point, by_inner)
 
-    def _function(self, kinds: tuple[str, ...], rows: int | None) -> PointFunction:
-        """Return point -> the first `rows` values, then their Jacobian by `kinds`, row by row."""
-        if kinds not in self._functions:
-            symbol = symbols_for(self._all_values)
-            point = symbol.sym("point", self.size)
-            values = self._all_values(point)[:rows, 0]
-            columns = [i for kind in kinds for i in range(self.size)[self.at[kind]]]
-            if symbol is ca.SX:  # derives only what is asked for
-                jacobian = ca.jacobian(values, point[columns, 0])
-            else:
-                jacobian = ca.jacobian(values, point)[:, columns]
-            result = ca.densify(ca.vertcat(values, ca.vec(jacobian.T)))
-            inputs = [point, symbol.sym("nothing", 0)]
-            self._functions[kinds] = PointFunction(
-                ca.Function("stage", inputs, [result], {"cse": True})
-            )
-        return self._functions[kinds]
+    def _linearisation(self, by: str) -> Linearisation:
+        if by not in self._linearisations:
+            at = self.at
+            self._linearisations[by] = Linearisation(self._all_values, at["inner"], at[by])
+        return self._linearisations[by]
+
+    @cached_property
+    def _values(self) -> PointFunction:
+        symbol = symbols_for(self._all_values)
+        inputs = [symbol.sym("point", self.size), symbol.sym("nothing", 0)]
+        return PointFunction(ca.Function("values", inputs, [self._all_values(inputs[0])]))
 
     def _discretise(self, point: Any, settings: Any) -> tuple[list[Any], list[Array], Any]:
         """Return the inner equations in the host's order, their scaling, and x at the end."""
@@ -221,10 +190,3 @@ def _collocation(degree: int, scheme: str) -> tuple[Array, Array]:
         slopes.append(Polynomial.fromroots(others).deriv()(nodes) / np.prod(node - others))
         ends.append(np.prod((1.0 - others) / (node - others)))
     return np.array(slopes), np.array(ends)
-
-
-def _solve(matrices: Array, right: Array) -> Array:
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)
