@@ -7,7 +7,9 @@ from typing import Any
 from ..solver.ipopt import QUIET
 from ..solver.solvers import Solvers
 from .arrival.costs import Arrival
+from .arrival.history import History
 from .arrival.pulls import Pulls
+from .arrival.revision import Reviser
 from .arrival.screening import Screen
 from .arrival.selector import Selector
 from .arrival.watch import Watcher
@@ -44,6 +46,9 @@ class Machinery:
         self.watcher = Watcher(window, self.table, bool(arrival and arrival.linearises))
         self.rescue = Rescue(window, self.table, self.guesses, self.screen)
         self.faithful = bool(arrival and arrival.name == "ekf") and not window.problem.extended
+
+    def reviser(self, history: History) -> Reviser:
+        return Reviser(history, self.long_window, self.optima, self.guesses)
 
     def build_ahead(self) -> None:
         """Build now what is otherwise built on first need, as a step could not interrupt that."""

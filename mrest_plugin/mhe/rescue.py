@@ -182,7 +182,7 @@ class Rescue:
         values = np.nan_to_num(table.values(points, np.array(ends)), posinf=0.0, neginf=0.0)
         blank = Solution(*np.zeros((3, window.problem.size)))
         solution = table.write(Solution(values, *np.zeros((2, *values.shape))), table.places, blank)
-        self._guesses.start_outliers(solution.values, estimate.parameters)
+        self._guesses.start_outliers(solution.values, estimate.parameters, P, estimate.window[-1].R)
         return _Path(solution, surprises, usable)
 
     def _settle_near(self, point: Array, belief: Belief, limits: Array) -> bool:

@@ -14,7 +14,6 @@ from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from .arrival.history import History, new_node
 from .arrival.posterior import Posterior
-from .arrival.revision import Reviser
 from .effort import Effort
 from .machinery import Machinery
 from .records import Belief, Estimate, Holding, Inputs, Node
@@ -83,7 +82,7 @@ class Run:
             return self.posterior.smooth(departed, prior, nodes)
         fade = window.fade(np.array([node.row for node in nodes]))
         estimate = self.estimate._replace(window=tuple(nodes), prior=prior, fade=fade)
-        reviser = Reviser(self.history, machinery.long_window, machinery.optima)
+        reviser = machinery.reviser(self.history)
         effort = Effort(settings.solver, None, patient=True)
         stretch = reviser.solve(departed, estimate, bounds, effort)
         if stretch is None:

@@ -18,7 +18,7 @@ import numpy as np
 from ..core.checks import Array
 from .arrival.history import History
 from .arrival.posterior import Posterior
-from .arrival.revision import Reviser, Stretch
+from .arrival.revision import Stretch
 from .arrival.watch import TOLERANCE, distance, first_to_repeat
 from .effort import Effort
 from .machinery import Machinery
@@ -85,7 +85,7 @@ class Stepper:
         place = max(first - nodes[0].step, 0)
         departed, reviser = (
             nodes[place : -self._stages],
-            Reviser(history, machinery.long_window, machinery.optima),
+            machinery.reviser(history),
         )
         stretch = reviser.solve(departed, estimate, self._inputs.bounds, effort)
         if stretch is None:

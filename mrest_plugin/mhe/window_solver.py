@@ -102,11 +102,14 @@ class WindowSolver:
         summary = history.behind(nodes, len(nodes))
         filled = history.fill(nodes[-window.problem.stages :], inputs.y)
         fade, parameters, bounds = self._numbers(filled)
-        start = start or self._machinery.guesses.shifted(last.solution, nodes[-1], parameters)
+        guesses, fresh = self._machinery.guesses, start is None
+        start = start or guesses.shifted(last.solution, nodes[-1], parameters)
         first = window.problem.variables["x"][0, -1]
         x_first = start.values.take(first) * window.problem.scaling.take(first)
         values = np.concatenate([x_first, inputs.state[len(first) :]])
         prior = Belief(values, history.initial.P) if window.padded else summary.belief
+        if fresh:
+            guesses.start_outliers(start.values, parameters, prior.P, nodes[-1].R)
 
         if gating and any_gated(filled):
             filled = self._gated(filled, start, parameters, bounds, prior)

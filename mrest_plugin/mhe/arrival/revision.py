@@ -10,6 +10,7 @@ import numpy as np
 from ...core.checks import Array
 from ...solver.programme import Solution
 from ..effort import Effort
+from ..problem.guesses import Guesses
 from ..problem.long_window import LongWindow
 from ..problem.optima import Optima, Solved
 from ..records import Belief, Departure, Estimate, Node, Summary
@@ -29,7 +30,10 @@ class Stretch(NamedTuple):
 class Reviser:
     """Poses the `LongWindow` from the history, and puts its solution back."""
 
-    def __init__(self, history: History, long_window: LongWindow, optima: Optima) -> None:
+    def __init__(
+        self, history: History, long_window: LongWindow, optima: Optima, guesses: Guesses
+    ) -> None:
+        self._guesses = guesses
         self._history, self._long, self._optima = history, long_window, optima
         self._window, self._table = history.window, history.table
 
@@ -114,6 +118,10 @@ class Reviser:
         ends = np.vstack([points[1:, :size], table.physical(in_window.values[0], "start")])
         values, count = table.values(points, ends), len(departed)
         values[:, table.at["v"]] = window.misfits(rows[:count], outputs)
+        for node, v in zip(departed, values[:, table.at["v"]], strict=True):
+            if window.weights.huber and not (departure := _departure(node)).judged:
+                A, P = departure.transition.A, departure.before.belief.P
+                v[self._guesses.can_be_fitted(v, A, P, node.R)] = 0.0
 
         lower, upper = bounds[:, :count]
         side = np.zeros(values.shape)

@@ -29,17 +29,35 @@ class Guesses:
         shift = self._problem.shift
         values = last.values.take(shift)
         values.put(self._predicted, self._predict(values, parameters, node.row))
-        self.start_outliers(values, parameters)
         return Solution(values, last.multipliers.take(shift), last.side.take(shift))
 
-    def start_outliers(self, values: Array, parameters: Array) -> None:
-        """Start each outlier in the linear part of Huber's cost."""
-        if self._weights.huber:
-            problem = self._problem
-            predicted = self._stage.outputs(problem.gather(values, parameters, slice(None)))
-            misfit = parameters[problem.parameters["y"]] - predicted[:, self._stage.n_state :]
-            misfit = np.nan_to_num(misfit, posinf=0, neginf=0)
-            values[problem.variables["v"]] = misfit[:, self._weights.noisy_rows]
+    def start_outliers(self, values: Array, parameters: Array, P: Array, R: Array) -> None:
+        """Start each v in the part of Huber's cost where it is likely to end.
+
+        `P` is the covariance of the window's prior, and `R` that of the channels.
+        """
+        huber, problem, stage = self._weights.huber, self._problem, self._stage
+        if not huber:
+            return
+        points, places = problem.gather(values, parameters, slice(None)), problem.variables["v"]
+        misfit = parameters[problem.parameters["y"]] - stage.outputs(points)[:, stage.n_state :]
+        rows = self._weights.noisy_rows
+        misfit = np.nan_to_num(misfit, posinf=0, neginf=0)[:, rows]
+        new = np.abs(misfit - values[places]) > huber * np.sqrt(R.diagonal()[rows])
+        for k in np.flatnonzero(new.any(axis=1)):
+            A = stage.linearise(points[k : k + 1], by_state_only=True)[1][0]
+            misfit[k, new[k] & self.can_be_fitted(misfit[k], A, P, R)] = 0.0
+        values[places] = misfit
+
+    def can_be_fitted(self, misfit: Array, A: Array, P: Array, R: Array) -> Array:
+        """Tell which readings least squares would leave in the quadratic part of Huber's cost.
+
+        Started in the linear part, such a reading would push the state far beyond its own value.
+        """
+        rows = self._weights.noisy_rows
+        H, noise = A[self._stage.n_state + rows], R.diagonal()[rows]
+        S = (H.dot(P) * H).sum(axis=1) + noise
+        return np.abs(misfit) * np.sqrt(noise) <= (self._weights.huber or 0.0) * S
 
     def along(self, path: list[Array]) -> Solution:
         """Return a window from the points of its stages, and after them its last state."""
