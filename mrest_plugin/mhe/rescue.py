@@ -23,9 +23,10 @@ from .records import Attempt, Belief, Estimate, Node, Place
 
 WILD = 30.0
 """A reading this many standard deviations from its prediction is blamed for a failed solve."""
-# Beyond this a reading drowns the others in rounding, even if a solver reports success.
-_ABSURD = 1e7
-_ABSURD_COST = 1e12
+ABSURD = 1e7
+"""Beyond this a reading drowns the others in rounding, even if a solver reports success."""
+OUT_OF_PROPORTION = "a reading is out of all proportion"
+_HUGE_COST = 1e12
 # So far out, another start is not worth its time.
 _HOPELESS = 1e4
 _MOST_SUSPECTS = 4
@@ -68,14 +69,14 @@ class Rescue:
         `again` solves the window of other nodes from another start. `last` is the window before.
         """
         status = attempt.stats["return_status"]
-        if attempt.stats["success"] and not attempt.stats["cost"] > _ABSURD_COST:
+        if attempt.stats["success"] and not attempt.stats["cost"] > _HUGE_COST:
             return self._with_constants_checked(attempt)
         path = self._follow(attempt)
         worst = max(path.surprises.values(), default=0.0)
         if attempt.stats["success"]:
-            if worst < _ABSURD:
+            if worst < ABSURD:
                 return attempt
-            status = "a reading is out of all proportion"
+            status = OUT_OF_PROPORTION
 
         start = path.solution or attempt.estimate.solution
         for remedy in self._remedies(attempt, last, path.surprises, worst < _HOPELESS):
@@ -83,7 +84,7 @@ class Rescue:
                 break
             retried = again(self.apply(attempt.nodes, remedy), start)
             if retried.stats["success"] and not (
-                worst > _ABSURD and retried.stats["cost"] > _ABSURD_COST
+                worst > ABSURD and retried.stats["cost"] > _HUGE_COST
             ):
                 if remedy.readings or remedy.constraints:
                     retried = self._reported(retried, status, remedy, None)
@@ -100,6 +101,20 @@ class Rescue:
             k = step - nodes[0].step
             nodes[k] = self._window.packer.node(nodes[k]._replace(faulty=(*nodes[k].faulty, place)))
         return nodes
+
+    def culprit_among(self, departed: Sequence[Node]) -> Suspect | None:
+        """Return the first absurd reading, or else the first wild one. Later ones look so too."""
+        surprises: dict[Suspect, float] = {}
+        for node in departed:
+            assert node.departure
+            transition, before = node.departure.transition, node.departure.before.belief
+            with np.errstate(all="ignore"):
+                found = self._screen.judge(node, transition, before, WILD)[1]
+            surprises |= {(node.step, place): value for place, value in found.items()}
+        for limit in (ABSURD, WILD):
+            if beyond := [suspect for suspect, value in surprises.items() if value > limit]:
+                return min(beyond, key=lambda suspect: (suspect[0], -surprises[suspect]))
+        return None
 
     def report(self, attempt: Attempt, status: str, remedy: Remedy) -> Attempt:
         return self._reported(attempt, status, remedy, attempt.stats.get("fallback"))

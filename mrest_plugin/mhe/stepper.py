@@ -13,8 +13,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import takewhile
 
-import numpy as np
-
 from ..core.checks import Array
 from .arrival.history import History
 from .arrival.posterior import Posterior
@@ -23,7 +21,7 @@ from .arrival.watch import TOLERANCE, distance, first_to_repeat
 from .effort import Effort
 from .machinery import Machinery
 from .records import Attempt, Belief, Estimate, Inputs, Node, Watch
-from .rescue import WILD, Remedy
+from .rescue import ABSURD, OUT_OF_PROPORTION, Remedy
 from .window_solver import WindowSolver
 
 # The most steps that are taken again. From further back, a revision does the work.
@@ -50,9 +48,18 @@ class Stepper:
         if self._history.stale is not None:
             past, last = self._repeat(past, last, self._history.stale)
         attempt = self._advance([*past, node], last, current=True)
-        if attempt.stats["success"] or not self._machinery.arrival or self._effort.timed:
+        if not self._machinery.arrival or (
+            attempt.stats["success"] and not self._has_leapt(past, last)
+        ):
             return attempt
         return self._without_departed_culprit(past, node, last, attempt)
+
+    def _has_leapt(self, past: list[Node], last: Estimate) -> bool:
+        """Tell whether late readings have moved the last window's prior out of all proportion."""
+        prior = self._history.behind(past, len(past)).belief
+        return (
+            prior is not last.prior and not distance(prior.x - last.prior.x, prior) < ABSURD / 100
+        )
 
     def _advance(self, nodes: list[Node], last: Estimate, current: bool) -> Attempt:
         history, inputs, stages = self._history, self._inputs, self._stages
@@ -163,28 +170,24 @@ class Stepper:
         suspects = list(
             takewhile(lambda each: each.step > searched, history.departed(failed.nodes))
         )
-        if not suspects:
+        if not suspects or self._effort.out_of_time:
             return failed
         failed = _watched(failed, failed.nodes[-1].watch._replace(searched=suspects[0].step))
-        for suspect in reversed(suspects):  # those after a wild reading look wild too
-            assert suspect.departure
-            transition, before = suspect.departure.transition, suspect.departure.before.belief
-            with np.errstate(all="ignore"):
-                surprises = machinery.screen.judge(suspect, transition, before, WILD)[1]
-            if max(surprises.values(), default=0.0) > WILD:
-                break
-        else:
+        culprit = machinery.rescue.culprit_among(suspects[::-1])
+        if culprit is None:
             return failed
 
-        remedy = Remedy([(suspect.step, max(surprises, key=surprises.__getitem__))])
-        nodes = history.acquit(history.reaching(past, suspect.step), suspect.step + 1)
+        remedy, (step, _) = Remedy([culprit]), culprit
+        nodes = history.acquit(history.reaching(past, step), step + 1)
         nodes = machinery.rescue.apply(nodes, remedy)
+        history.absorb_again(nodes, history.reaching(past, step), step)
         self._effort.renew()
-        nodes, last = self._repeat(nodes, last, suspect.step)
+        nodes, last = self._repeat(nodes, last, step)
         attempt = self._advance([*nodes, node], last, current=True)
         if not attempt.stats["success"]:
             return failed
-        return machinery.rescue.report(attempt, failed.stats["return_status"], remedy)
+        status = OUT_OF_PROPORTION if failed.stats["success"] else failed.stats["return_status"]
+        return machinery.rescue.report(attempt, status, remedy)
 
 
 def _watched(attempt: Attempt, watch: Watch) -> Attempt:

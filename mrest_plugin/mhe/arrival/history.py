@@ -80,7 +80,10 @@ class History:
         if withdrawn:
             nodes = self.acquit(nodes, node.step)
         if node.departure:
-            self._absorb_again(nodes, old)
+            self.absorb_again(nodes, old, node.step)
+            watch = nodes[-1].watch
+            watch = watch._replace(searched=min(watch.searched, node.step - 1))
+            nodes[-1] = nodes[-1]._replace(watch=watch)
         stale, now = self.stale, timeline.last.step
         if self._arrival and now and withdrawn:
             stale = node.step if stale is None else min(stale, node.step)
@@ -238,11 +241,14 @@ class History:
         pull, transition = self._pulls.of(multipliers, node, departure.transition, G)
         return departure._replace(pull=pull, transition=transition)
 
-    def _absorb_again(self, nodes: list[Node], old: list[Node]) -> None:
-        """Absorb the departed ones among `nodes` again, in place. They were `old` until now."""
-        assert nodes[0].departure
-        before = nodes[0].departure.before
-        for k, (node, was) in enumerate(zip(nodes, old, strict=True)):
+    def absorb_again(self, nodes: list[Node], old: list[Node], step: int) -> None:
+        """Absorb the departed `nodes` from `step` on again, in place. They were `old` until now."""
+        first = step - nodes[0].step
+        if not (departure := nodes[first].departure):
+            return
+        before = departure.before
+        for k in range(first, len(nodes)):
+            node, was = nodes[k], old[k]
             departure = node.departure
             if not departure:
                 return
