@@ -229,6 +229,9 @@ def test_the_hosts_differentiator():
     assert_allclose(*sensitivities, atol=1e-6)
     with pytest.raises(InputError, match=r"DoMPCDifferentiator.*'fixed' arrival cost"):
         DoMPCDifferentiator(scalar_mhe())
+    mhe = scalar_mhe()
+    assert ca.is_equal(mhe.nlp_obj, mhe.nlp["f"])
+    assert mhe.nlp_cons.numel() == mhe.n_opt_lagr
 
 
 def limit_rate(mhe):

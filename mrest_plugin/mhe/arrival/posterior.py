@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation, Readings, pack
+from ...core.readings import Innovation, Move, Readings, pack
 from ..problem.packing import merge_layers
 from ..problem.window import Window
 from ..records import Belief, Estimate, Node, Observation, Transition, without
@@ -66,15 +66,21 @@ class Posterior:
             strict=True,
         )
         F = identity = gaussian.identity(size + self._window.stage.n_y)
+        moves: list[Move] = []
         for node, transition, before, result in stages:
-            F = transition.A.dot(F[:size]) if linearised else F
+            if linearised:
+                into = transition.A.dot(identity[:size])
+                known = {"u": node.known_u.copy(), "tvp": node.tvp.copy(), "p": node.p_set.copy()}
+                moves.append(Move(node.length, before.x.copy(), into, False, known))
+                F = into.dot(F)
             if node.step < self._window.padded:
                 continue
             for record, rows, gain in self._records(node, transition, before, result):
                 if linearised:
-                    record = replace(record, K=gain[: len(F)], H=identity[size + rows], F=F)
+                    K, H = gain[: len(F)], identity[size + rows]
+                    record = replace(record, K=K, H=H, F=F, moves=tuple(moves))
                 records.append(record)
-                F = identity
+                F, moves = identity, []
         return records
 
     def _records(
@@ -98,7 +104,7 @@ class Posterior:
             rows, below = used.rows[left], (nothing if used.below is None else used.below)[left]
             channels = tuple(names[row] for row in rows)
             record = Innovation(node.time, channels, result.y, result.S, outlier[left], below)
-            yield record, rows, result.K[:, left]
+            yield replace(record, z=used.values[left]), rows, result.K[:, left]
         for k, layer in enumerate(refused):
             rows, values, R, _ = merge_layers([layer], node.R)
             rejected, K = np.ones(len(rows), bool), np.zeros((len(result.K), len(rows)))
@@ -123,7 +129,9 @@ class Posterior:
             S = (covariance + free @ free.T)[np.ix_(places, places)] + R
             channels = tuple(names[row] for row in rows)
             yield (
-                Innovation(node.time, channels, values - mean[places], S, rejected, below),
+                Innovation(
+                    node.time, channels, values - mean[places], S, rejected, below, z=values
+                ),
                 rows,
                 K,
             )

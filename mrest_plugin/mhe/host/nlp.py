@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import inspect
+import traceback
 from functools import cached_property
 from typing import Any
 
@@ -92,13 +94,16 @@ class HostProblem:
         return bounds
 
     def restated(self) -> tuple[Any, Any]:
-        """Return the finished cost and constraints in terms of `opt_x` and `opt_p`."""
-        if self._window.problem.factored_prior:
-            raise UnavailableError(
-                "after setup(), nlp_obj and nlp_cons, which DoMPCDifferentiator reads, need one of "
-                "the host's objectives and the 'fixed' arrival cost. Here the prior changes at "
-                "every step, and opt_p has no place for it; mhe.nlp is the whole problem"
+        """Return the finished cost and constraints, in terms of `opt_x` and `opt_p` if possible."""
+        problem = self._window.problem
+        if problem.factored_prior and _asked_by_differentiator():
+            raise InputError(
+                "DoMPCDifferentiator needs one of the host's objectives and the 'fixed' arrival "
+                "cost. Here the prior changes at every step, and opt_p has no place for it; "
+                "mhe.nlp is the whole problem"
             )
+        if problem.factored_prior:
+            return problem.nlp["f"], problem.nlp["g"][: problem.n_host_rows]
         return self._restated
 
     def restated_solver(self, options: dict[str, Any]) -> ca.Function:
@@ -163,6 +168,15 @@ class HostProblem:
                 return True
             start += size
         return False
+
+
+def _asked_by_differentiator() -> bool:
+    """It would fail on our further symbols, with a message that does not say why."""
+    callers = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    return any(name.startswith("do_mpc.differentiator") for name in callers)
 
 
 class SolverView(ca.Function):

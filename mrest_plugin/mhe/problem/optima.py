@@ -79,6 +79,8 @@ class Optima:
         """Tell whether the fast path took a long way to the window's solution."""
         if stats["solver"] != "fast" or stats["iter_count"] <= _MANY_ITERATIONS:
             return False
+        if stats.get("met_kinks"):  # on which IPOPT would spend all its iterations in vain
+            return False
         places = self._window.problem.variables["state"]
         before, after = start.values[places], solution.values[places]
         size = np.maximum(np.abs(before), np.abs(after)).max(axis=0)
