@@ -62,6 +62,19 @@ def test_a_precise_sensor_of_a_large_value():
     assert_allclose(found.ravel() - 1e7, level_by_least_squares(y - 1e7, 0.01)[0], atol=1e-7)
 
 
+@pytest.mark.parametrize(("spread", "r"), [(1.0, 1e-4), (1e3, 1e-3), (1.0, 1e-6), (1e2, 1e-5)])
+def test_a_wide_prior_and_a_precise_reading_of_another_state_with_no_noise(spread, r):
+    A = np.array([[0.9, 0.0, 0.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+    spreads = [spread, 0.0, 0.0]
+    smoother = Smoother(lambda x: ca.DM(A) @ x, lambda x: x[2], [1.3, 0, 0], spreads, 0.0, r)
+    gains = np.append(0.0, 0.9 ** np.arange(5))
+    y = gains + r * np.random.default_rng(0).standard_normal(6)
+    best = (1.3 / spread**2 + gains @ y / r**2) / (1 / spread**2 + gains @ gains / r**2)
+    found, stats = smoother.solve(y)
+    assert stats["success"]
+    assert_allclose(found[:, 0], best * 0.9 ** np.arange(7), atol=1e-3 * r)
+
+
 @pytest.mark.parametrize("outlier", [3.0, 1e3, 1e6])
 def test_gross_outliers_under_a_robust_cost(outlier):
     smoother, y = level(0.02, loss=huber), swings(120)

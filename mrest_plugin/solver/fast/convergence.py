@@ -84,11 +84,13 @@ class Convergence:
                 return False
         self.complement = active.complement(last)
         self.error = (self.complement + active.target) * active.free
-        # Rows that contradict each other let the steps vanish while the multipliers grow.
+        # The steps also vanish, while the multipliers grow, if rows contradict each other or their
+        # regularisation is too large. Pivoting tells which.
         if not (settled and largest(self.error[n:]) < 0.1 * TOLERANCE):
             sizes = np.maximum(conditions.magnitude, np.abs(z)) * conditions.is_variable
-            allowed = 200 * TOLERANCE * matrix.term_sizes(sizes) + 1e-12
-            if not np.all((np.abs(self.error) <= allowed)[n:]):
-                matrix.careful, self.obstacle = True, "the constraints cannot all be met"
+            relative = TOLERANCE * (200 if matrix.pivoting else 0.1)
+            if not np.all((np.abs(self.error) <= relative * matrix.term_sizes(sizes) + 1e-12)[n:]):
+                self.obstacle = "the constraints cannot all be met"
+                matrix.distrust()
                 return False
         return matrix.is_convex()

@@ -44,6 +44,8 @@ class NewtonMatrix:
         The natural size of a change in each unknown. For a row, that is its multiplier.
     careful : bool
         Whether solutions are refined. An easy problem leaves that to Newton's iteration.
+    pivoting : bool
+        Whether SuperLU makes every factorisation from now on.
     """
 
     def __init__(self, rows: Array, columns: Array, size: int, quantity: Array) -> None:
@@ -78,7 +80,7 @@ class NewtonMatrix:
 
     def reset(self) -> None:
         """Forget what the last problem needed, so that no result depends on an earlier one."""
-        self._scales.widened, self.careful = 0.0, False
+        self._scales.widened, self.careful, self.pivoting = 0.0, False, False
 
     def fill(self, entries: Array, magnitude: Array) -> None:
         """Take new entries, and the size of each variable for when nothing else gives a scale."""
@@ -118,6 +120,15 @@ class NewtonMatrix:
             for _ in range(_STRETCHES):
                 if not self._stretched():
                     break
+        if self.pivoting:
+            self._factor_with_pivoting()
+
+    def distrust(self) -> None:
+        """Solve more exactly from now on: by refinement, or if that was in use, by pivoting."""
+        if self.careful and not self.pivoting:
+            self.pivoting = True
+            self._factor_with_pivoting()
+        self.careful, self._accurate = True, False
 
     def solve(self, right: Array) -> Array:
         """Return the solution for the free unknowns, and 0 for the others."""
