@@ -181,12 +181,15 @@ def test_one_long_row_or_far_cell_does_not_fill_the_memory(tmp_path):
         rows = [["t", "y"], *([t, 1] for t in range(2000))]
         return xlsx(rows, lambda sheet: [setattr(sheet[cell], *one) for one in attributes.items()])
 
+    empty = '<table:table-cell table:number-columns-repeated="16000"/>'
+    one = '<table:table-cell office:value-type="float" office:value="1"></table:table-cell>'
     files = [
         (xlsx([["t", "y"], [0, 1]]), None),
         *((with_row(position, "," * 4000), "100000") for position in (0, 5, 90_000)),
         (with_row(90_000, ",1" * 4000), "memory"),
         (far("XFD1", number_format="0.0"), "2000"),
         (far("XFD1048576", value=1), "memory"),
+        (ods([one] * 2000 + [empty + one]), "memory"),
     ]
     paths = [tmp_path / str(i) for i in range(len(files))]
     for path, (content, _) in zip(paths, files, strict=True):

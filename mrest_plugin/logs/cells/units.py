@@ -39,15 +39,12 @@ def is_unit_row(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
     if filled[:1] and filled[0].lower().rstrip(":") in ("unit", "units", "uom", "einheit"):
         return any(_UNIT_CELL.fullmatch(cell) for cell in filled[1:])
-    return 2 * sum(map(_is_unit_or_format, filled)) > len(filled)
+    return 2 * unit_count(filled) > len(filled)
 
 
 def unit_count(row: list[str]) -> int:
-    return sum(map(_is_unit_or_format, row))
-
-
-def _is_unit_or_format(cell: str) -> bool:
-    return bool(_UNIT_CELL.fullmatch(cell) or _FORMAT_CELL.fullmatch(cell))
+    """How many of the cells are units or formats."""
+    return sum(bool(_UNIT_CELL.fullmatch(cell) or _FORMAT_CELL.fullmatch(cell)) for cell in row)
 
 
 def is_storage_format(cell: str) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import datetime as dt
 import io
+import re
 import zipfile
 from typing import Any
 
@@ -17,6 +18,7 @@ from .files import check_size
 from .xlsx import SheetXml, check_extent, sheet_parts
 
 _ZERO_1904 = dt.datetime(1904, 1, 1)
+_ODS_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell)?( [^>]*)?/?>")
 
 
 def is_workbook(content: bytes) -> bool:
@@ -54,7 +56,9 @@ class _Workbook:
                 check_size("the unpacked workbook", unpacked, max_bytes)
                 self._xml = sheet_parts(archive)
                 if "content.xml" in archive.namelist():
-                    self._has_percentages = b'type="percentage"' in archive.read("content.xml")
+                    sheets = archive.read("content.xml")
+                    self._has_percentages = b'type="percentage"' in sheets
+                    _check_ods_extents(sheets)
         self._book = CalamineWorkbook.from_filelike(io.BytesIO(content))
 
     def rows(self, choice: str | int | None) -> list[list[Any]]:
@@ -96,6 +100,25 @@ class _Workbook:
             others = [sheet.name for sheet in filled[1:]]
             self._report.note(f"read the sheet {filled[0].name!r} and not {others}; sheet= chooses")
         return filled[0] if filled else self._load(names[0])
+
+
+def _check_ods_extents(xml: bytes) -> None:
+    """calamine makes room for all cells of an .ods as it opens it, and one tag may be a million."""
+    name, rows, height, column, width, filled = "", 0, 0, 0, 0, 0
+    for kind, attributes in _ODS_TAG.findall(xml):
+        repeats = re.search(rb'-repeated="(\d+)"', attributes)
+        count = int(repeats[1]) if repeats else 1
+        if kind == b"-row":
+            rows, column = rows + count, 0
+        elif kind == b"-cell":
+            column += count
+            if b"value-type=" in attributes:
+                height, width, filled = rows, max(width, column), filled + 1
+        else:
+            check_extent(name, height, width, filled)
+            name = b"".join(re.findall(rb':name="([^"]*)"', attributes)).decode()
+            rows = height = width = filled = 0
+    check_extent(name, height, width, filled)
 
 
 def _has_table(sheet: Any) -> bool:

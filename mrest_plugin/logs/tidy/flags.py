@@ -16,6 +16,7 @@ from ..options import Options
 from ..report import Report
 from ..sources.table import Table
 
+_MOST_CODES = 256
 _PLAIN_STATUS = re.compile(r"good|bad|ok\b|\d", re.IGNORECASE)
 
 
@@ -83,7 +84,9 @@ def _has_numbers(table: Table, column: int) -> bool:
 def _may_be_flag(table: Table, column: int) -> bool:
     name = phrase(table.names[column])
     if FLAG.search(name):
-        return "alarm" not in name and bool(table.cells[column].notna().any())
+        count = table.cells[column].nunique()
+        is_measured = count > _MOST_CODES and table.kind(column) == "number"
+        return "alarm" not in name and count > 0 and not is_measured
     if table.kind(column) != "text":
         return False
     if not any(
