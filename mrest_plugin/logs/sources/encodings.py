@@ -103,9 +103,11 @@ def _likeliest(sample: bytes, content: bytes, code_pages: list[str]) -> str:
     """The code page in which the sample reads best, of those that can decode all the content."""
     from chardet import detect_all
 
-    for guess in detect_all(sample, ignore_threshold=True, include_encodings=code_pages):
-        with suppress(UnicodeError, LookupError):
-            encoding = codecs.lookup(str(guess["encoding"])).name
+    guesses = detect_all(sample, ignore_threshold=True, include_encodings=code_pages)
+    encodings = [codecs.lookup(guess["encoding"]).name for guess in guesses if guess["encoding"]]
+    encodings.sort(key=lambda encoding: "°C" not in sample.decode(encoding, errors="replace"))
+    for encoding in encodings:
+        with suppress(UnicodeError):
             content.decode(encoding)
             text = sample.decode(encoding)
             # Names have no box drawing, and Korean ones no Chinese characters.
