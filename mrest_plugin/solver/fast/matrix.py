@@ -23,7 +23,7 @@ from ...core.checks import Array
 from ..programme import Declined
 from .scales import Scales
 
-# The regularisation, in natural scales. The product must stay well above the rounding error, or a
+# The regularisation, in natural scales. The product must stay above the rounding error, or a
 # row that depends on others gets a pivot of either sign.
 _PRIMAL, _DUAL = 3e-10, 3e-6
 _PIVOTED = 1e-13

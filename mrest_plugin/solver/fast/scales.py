@@ -84,16 +84,22 @@ class Scales:
             unknown = precision == np.inf
             if not np.count_nonzero(unknown):
                 return precision
-            # A quantity has much the same scale wherever it occurs.
-            sums = np.bincount(self._group, np.where(unknown, 0.0, precision))
-            means = sums / np.bincount(self._group, ~unknown)
-            means[0] = np.nan
-            precision = np.where(unknown, np.fmin(means, np.inf).take(self._group), precision)
+            precision = self._shared(precision)
             unknown = precision == np.inf
             if not unknown.dot(moving):
                 return np.where(unknown, 1.0, precision)
         self.held = np.append(own + self._of_variables(active) > 0, np.ones(self._m, bool))
-        return np.where(unknown, np.where(own, own, 1 / self._guess()), precision)
+        # No noise reaches these, but a prior may.
+        precision = self._shared(np.where(unknown & (own > 0), own, precision))
+        return np.where(precision == np.inf, 1 / self._guess(), precision)
+
+    def _shared(self, precision: Array) -> Array:
+        """Fill in unknown precisions: a quantity has much the same scale wherever it occurs."""
+        known = precision < np.inf
+        sums = np.bincount(self._group, np.where(known, precision, 0.0))
+        means = np.fmin(sums / np.bincount(self._group, known), np.inf)
+        means[0] = np.inf  # the noise is no one quantity
+        return np.where(known, precision, means.take(self._group))
 
     def _of_rows(self, variances: Array) -> Array:
         return np.bincount(self._row, self._squares * variances.take(self._variable), self._m)
