@@ -108,8 +108,7 @@ class RepeatedUpdate:
     """The covariance half of `update`, for `size` readings of `n` states again and again.
 
     If P, H and R are the same objects as last time, so are the results. Otherwise a small model
-    pays for the number of NumPy calls and a large one for arithmetic, so each has its own order of
-    the same products.
+    pays for the number of NumPy calls and a large one for arithmetic, so each has its own form.
     """
 
     def __init__(self, size: int, n: int) -> None:
@@ -126,7 +125,7 @@ class RepeatedUpdate:
 
 
 def _short_update(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
-    """Take P - K H P, a sixth of the work of Joseph's form, unless the subtraction cancels."""
+    """Take P - K H P, which is far less work than Joseph's form, unless the subtraction cancels."""
     HP = H.dot(P)
     S = HP.dot(H.T)
     S += R

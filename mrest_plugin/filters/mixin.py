@@ -58,8 +58,9 @@ class MultirateMixin(metaclass=_BetweenUserAndHost):
 
     List it first. The new class is also an instance of the matching multirate filter, and has all
     its methods. The subclass's own `predict`, `update` and `predict_x` are kept, and are called
-    again on replay, with their arguments and the filter's numeric attributes as they were then. So
-    they may write to `x` and `P` freely, but should not act on anything outside the filter.
+    again on replay, with their arguments and the filter's numeric attributes as they were then.
+    What `predict` and `update` themselves write is worked out anew. So they may write to `x`, `P`
+    or `R` freely, but should not act on anything outside the filter.
 
     Parameters
     ----------
@@ -135,14 +136,14 @@ class MultirateMixin(metaclass=_BetweenUserAndHost):
         are handed over as they are.
         """
         engine, signature = self._multirate, _signatures(type(self))[1]
-        equations, behind = cast(MethodEquations, engine.equations), cast(Any, super())
-        is_recorded = signature.is_overridden and engine.state.nested is None
+        behind = cast(Any, super())
         first = next(iter(signature.names), "z")
         if first in kwargs and not args:
             if z is not _NOT_GIVEN:
                 kwargs["z"] = z  # another of their parameters, as in update(x, y, z)
             z = kwargs.pop(first)
         given = () if z is _NOT_GIVEN else (z, *args)
+        is_recorded = signature.is_overridden and engine.state.nested is None
         if t is not None and ("t" in signature.names or not is_recorded):
             kwargs["t"] = t
         if not is_recorded:
@@ -152,19 +153,29 @@ class MultirateMixin(metaclass=_BetweenUserAndHost):
             returned = _with_none(self, behind.update, given, kwargs) if t is None else None
             engine.update(None, None, t)
             return returned
-        live = t is None or as_number("t", t) >= engine.state.t
-        whole = TheirUpdate(Arguments(given, kwargs, None), live, whole=True)
-        R, others = signature.take("R", args, kwargs)
+        return _recorded_update(engine, signature, given, kwargs, t)
+
+
+def _recorded_update(
+    engine: Engine, signature: Signature, given: tuple[Any, ...], kwargs: dict[str, Any], t: Any
+) -> Any:
+    """Take the first argument for the readings, or failing that hand the whole call over."""
+    live = t is None or as_number("t", t) >= engine.state.t
+    whole = TheirUpdate(Arguments(given, kwargs, None), live, whole=True)
+    if not given:
+        engine.update(given, None, t, whole)
+    else:
+        R, others = signature.take("R", given[1:], kwargs)
         try:
-            engine.update(z, R, t, TheirUpdate(others, live))
+            engine.update(given[0], R, t, TheirUpdate(others, live))
         except NoReadings as refusal:
             try:
                 engine.update(given, None, t, whole)
+            except InputError:
+                raise
             except (ModelError, TypeError, ValueError) as error:
-                if type(error) is InputError or z is _NOT_GIVEN:
-                    raise
                 raise InputError(*refusal.args) from error  # neither they nor we can read it
-        return equations.take_returned()
+    return cast(MethodEquations, engine.equations).take_returned()
 
 
 @lru_cache(maxsize=64)
