@@ -7,7 +7,7 @@ import pytest
 
 from tests.filters.programs import HOSTS, OWN_ATTRIBUTES, Program, clip_points
 
-SEEDS = range(25)
+SEEDS = [*range(25), 49]  # 49 sets an R that predict derives, and then updates twice
 
 
 def assert_same(ours, host, names, tolerance):

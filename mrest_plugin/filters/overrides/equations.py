@@ -174,8 +174,12 @@ class MethodEquations(Equations):
         inner = self._own.sensor(_inner(step), _inner(previous))
         settings, edited = self._attributes.now()
         R = self._R.of(self.kf.R, self.kf.dim_z)
-        # The step to a new instant has taken the user's edits in.
-        return MethodSensor(R, None, settings, inner, edited=() if previous is None else edited)
+        if previous is None:  # the step to this instant has taken the user's edits in
+            edited = ()
+        elif isinstance(previous, MethodSensor) and not self._update.is_overridden:
+            # This call may be fused ahead of the one that took an edit in.
+            edited = tuple(dict.fromkeys((*(previous.edited or ()), *edited)))
+        return MethodSensor(R, None, settings, inner, edited=edited)
 
     def call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:
         if not isinstance(sensor, MethodSensor):
