@@ -26,9 +26,9 @@ from .host.subclassing import UnavailableError
 from .problem.covariances import Covariances
 from .problem.packing import NO_READINGS
 from .records import Belief, Inputs, Node
-from .rescue import describe
 from .run import Run, Step
 from .settings import MultirateMHESettings
+from .stepping.rescue import describe
 
 _CALL_OURS = "An override of _prepare_nlp or _create_nlp must call the one that it overrides"
 

@@ -18,7 +18,7 @@ from .problem.long_window import LongWindow
 from .problem.optima import Optima
 from .problem.table import Table
 from .problem.window import Window
-from .rescue import Rescue
+from .stepping.rescue import Rescue
 
 
 class Machinery:

@@ -14,10 +14,10 @@ from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from .arrival.history import History, new_node
 from .arrival.posterior import Posterior
-from .effort import Effort
 from .machinery import Machinery
 from .records import Belief, Estimate, Holding, Inputs, Node
-from .stepper import Stepper
+from .stepping.effort import Effort
+from .stepping.stepper import Stepper
 
 
 class Step(NamedTuple):

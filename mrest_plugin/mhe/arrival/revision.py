@@ -9,11 +9,11 @@ import numpy as np
 
 from ...core.checks import Array
 from ...solver.programme import Solution
-from ..effort import Effort
 from ..problem.guesses import Guesses
 from ..problem.long_window import LongWindow
 from ..problem.optima import Optima, Solved
 from ..records import Belief, Departure, Estimate, Node, Summary
+from ..stepping.effort import Effort
 from .history import History
 from .selector import hold
 

@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from ..core.checks import Array
-from ..solver.programme import Solution
-from .arrival.choosing import choose, holding_for
-from .arrival.history import History
-from .arrival.screening import any_gated
-from .arrival.selector import hold
+from ...core.checks import Array
+from ...solver.programme import Solution
+from ..arrival.choosing import choose, holding_for
+from ..arrival.history import History
+from ..arrival.screening import any_gated
+from ..arrival.selector import hold
+from ..machinery import Machinery
+from ..problem.optima import lower
+from ..records import Attempt, Belief, Estimate, Holding, Inputs, Node, Summary
 from .effort import Effort
-from .machinery import Machinery
-from .problem.optima import lower
-from .records import Attempt, Belief, Estimate, Holding, Inputs, Node, Summary
 
 
 class WindowSolver:

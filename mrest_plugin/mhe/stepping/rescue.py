@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.checks import Array
-from ..solver.programme import Solution
-from .arrival.screening import Screen
+from ...core.checks import Array
+from ...solver.programme import Solution
+from ..arrival.screening import Screen
+from ..problem.guesses import Guesses
+from ..problem.table import Table
+from ..problem.window import ADDED_ROWS, Window
+from ..records import Attempt, Belief, Estimate, Node, Place
 from .effort import Effort
-from .problem.guesses import Guesses
-from .problem.table import Table
-from .problem.window import ADDED_ROWS, Window
-from .records import Attempt, Belief, Estimate, Node, Place
 
 WILD = 30.0
 """A reading this many standard deviations from its prediction is blamed for a failed solve."""

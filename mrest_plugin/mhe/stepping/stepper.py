@@ -13,14 +13,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import takewhile
 
-from ..core.checks import Array
-from .arrival.history import History
-from .arrival.posterior import Posterior
-from .arrival.revision import Stretch
-from .arrival.watch import TOLERANCE, distance, first_to_repeat
+from ...core.checks import Array
+from ..arrival.history import History
+from ..arrival.posterior import Posterior
+from ..arrival.revision import Stretch
+from ..arrival.watch import TOLERANCE, distance, first_to_repeat
+from ..machinery import Machinery
+from ..records import Attempt, Belief, Estimate, Inputs, Node, Watch
 from .effort import Effort
-from .machinery import Machinery
-from .records import Attempt, Belief, Estimate, Inputs, Node, Watch
 from .rescue import ABSURD, OUT_OF_PROPORTION, Remedy
 from .window_solver import WindowSolver
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from time import perf_counter
 from typing import Any
 
-from ..core.checks import Array
-from ..solver.budget import Budget
-from ..solver.chain import Chain
-from ..solver.programme import Solution
-from ..solver.solvers import Solvers
+from ...core.checks import Array
+from ...solver.budget import Budget
+from ...solver.chain import Chain
+from ...solver.programme import Solution
+from ...solver.solvers import Solvers
 
 
 class Effort:
