@@ -18,7 +18,7 @@ if TYPE_CHECKING:
         MrestWarning,
         SolverError,
     )
-    from .core.readings import Below
+    from .core.readings import Above, Below
     from .filters.ensemble import MultirateEnsembleKalmanFilter
     from .filters.extended import MultirateExtendedKalmanFilter
     from .filters.kalman import MultirateKalmanFilter
@@ -60,7 +60,7 @@ _EXPORTS = {
         "MrestWarning",
         "SolverError",
     ],
-    "core.readings": ["Below"],
+    "core.readings": ["Above", "Below"],
     "filters.ensemble": ["MultirateEnsembleKalmanFilter"],
     "filters.extended": ["MultirateExtendedKalmanFilter"],
     "filters.kalman": ["MultirateKalmanFilter"],
@@ -90,6 +90,7 @@ _EXPORTS = {
 }
 
 __all__ = [
+    "Above",
     "Below",
     "Bounds",
     "CheckpointError",

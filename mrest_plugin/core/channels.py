@@ -15,7 +15,7 @@ from .checks import Array, as_number, is_real
 from .errors import InputError
 from .gaussian import identity
 from .quick_checks import covariance
-from .readings import Below, Readings, new_readings, withdraw
+from .readings import Above, Below, Readings, new_readings, withdraw
 
 _FLOAT = np.dtype(float)
 _FLOATS = frozenset({float, np.float64})
@@ -105,9 +105,9 @@ class Channels:
         remaining = withdraw(calls, rows, only)
         if remaining is None:
             held = [
-                f"{self.names[row]} {'<' if below else '='} {number:.12g}"
+                f"{self.names[row]} {call.spelled(place)}"
                 for call in calls
-                for row, number, below in zip(call.rows, call.values, call.censored(), strict=True)
+                for place, row in enumerate(call.rows)
             ]
             which = "" if value is None else f" equal to {value!r}"
             raise InputError(
@@ -167,27 +167,28 @@ class Channels:
             entries = dict(enumerate(_flatten(name, z, self.size)))
 
         sampled: list[int] = []
-        values, below = [], []
+        values, below, above = [], [], []
         for row in sorted(entries):
             entry = entries[row]
             if type(entry) is not float or not math.isfinite(entry):
                 if _is_missing(entry):
                     continue
-                if isinstance(entry, Below):
-                    below.append(len(sampled))
+                if isinstance(entry, Below | Above):
+                    (below if isinstance(entry, Below) else above).append(len(sampled))
                     entry = entry.limit
                 elif not (is_real(entry) or isinstance(entry, Decimal | np.bool_)) or math.isinf(
                     entry
                 ):
                     raise InputError(
-                        f"{name} must hold finite numbers, Below, or NaN for not sampled; "
+                        f"{name} must hold finite numbers, Below, Above, or NaN for not sampled; "
                         f"got {entry!r} for channel {self.names[row]!r}"
                     )
             sampled.append(row)
             values.append(entry)
-        censored = np.isin(np.arange(len(sampled)), below) if below else None
+        under = np.isin(np.arange(len(sampled)), below) if below else None
+        over = np.isin(np.arange(len(sampled)), above) if above else None
         in_order = list(entries) == sorted(entries)
-        return Readings(tuple(sampled), np.array(values, float), censored), in_order
+        return Readings(tuple(sampled), np.array(values, float), under, above=over), in_order
 
     def _is_by_name(self, value: Any) -> bool:
         """A Series goes by its labels, unless the channels have no names and it has its own."""

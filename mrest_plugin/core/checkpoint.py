@@ -26,7 +26,8 @@ import numpy as np
 from .checks import Array
 from .errors import CheckpointError, InputError
 
-VERSION = 1
+# Version 2 added jumps, `Above` and relative noise, as last fields of records, with defaults.
+VERSION = 2
 
 _FLOAT = np.dtype(float)
 FilePath: TypeAlias = str | os.PathLike[str]

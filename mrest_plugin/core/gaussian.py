@@ -225,14 +225,16 @@ def update(
     return x + K.dot(y), joseph(P, K, H, R + np.diag(extra)), K, S
 
 
-def censor(y: Array, S: Array, below: Array) -> tuple[Array, Array, Array]:
+def censor(
+    y: Array, S: Array, below: Array, above: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Replace censored readings by ordinary ones that have the same effect on two moments.
 
     A residual e ~ N(m, s^2) known to be under y has, with a = (y - m) / s and l = pdf(a) / cdf(a),
     the mean m - s l and the variance s^2 (1 - g), where g = l (l + a). So has one that was read as
     m - s / (l + a) through further noise of variance s^2 (1 - g) / g. Here m and s are conditional
     on the other readings. That is exact for one censored reading; several are iterated to agreement
-    (expectation propagation).
+    (expectation propagation). A reading `above` its limit is the mirror image of one `below`.
 
     Returns
     -------
@@ -241,8 +243,12 @@ def censor(y: Array, S: Array, below: Array) -> tuple[Array, Array, Array]:
     extra : ndarray
         The variance to add to each reading's noise.
     used : ndarray of bool
-        False for a limit so far above the prediction that it says nothing.
+        False for a limit so far from the prediction that it says nothing.
     """
+    if above is not None and above.any():
+        sign = np.where(above, -1.0, 1.0)
+        y, extra, used = censor(sign * y, S * np.outer(sign, sign), below | above)
+        return sign * y, extra, used
     limits, y = y, np.where(below, 0.0, y)
     extra, used = np.zeros(len(y)), ~below
     censored = np.flatnonzero(below)

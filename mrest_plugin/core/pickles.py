@@ -20,7 +20,8 @@ PACKAGE = "mrest_plugin"
 # All that a pickled filter or detector can hold. A name may move to another module, but must stay.
 HOMES = {
     "core.channels": "Channels",
-    "core.readings": "Below Innovation Move Readings",
+    "core.jumps": "Jump",
+    "core.readings": "Above Below Innovation Move Readings",
     "models.constraints.inferred": "InferredShapes _OfContinuousModel _OfDiscreteModel _OfFunction",
     "models.constraints.projection": "Polyhedron",
     "models.constraints.shapes": "Bounds Concave Convex LinearEquality Nondecreasing Nonincreasing",

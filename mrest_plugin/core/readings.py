@@ -14,6 +14,9 @@ from .checks import Array, as_number
 
 Record = TypeVar("Record", bound=type)
 
+# The fields of `Readings` that have an entry a reading, and the entry of one that lacks the field.
+_OPTIONS = ("below", False), ("gate", np.inf), ("above", False), ("share", 0.0)
+
 
 @dataclass(frozen=True)
 class Below:
@@ -35,6 +38,28 @@ class Below:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "limit", as_number("the limit of Below", self.limit))
+
+
+@dataclass(frozen=True)
+class Above:
+    """A result over the top of an instrument's range, given in place of a number.
+
+    It states that the reading, noise included, was more than `limit`.
+
+    Parameters
+    ----------
+    limit : float
+        The top of the range, in the channel's units.
+
+    Examples
+    --------
+    >>> kf.update({"OD": Above(10.0)})  # doctest: +SKIP
+    """
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", as_number("the limit of Above", self.limit))
 
 
 class Move(NamedTuple):
@@ -81,7 +106,7 @@ class Innovation:
     rejected : ndarray of bool, shape (k,)
         The readings that the gate refused.
     below : ndarray of bool, shape (k,)
-        The censored readings. For them `y` is the limit minus the prediction.
+        The readings under a limit. For them `y` is the limit minus the prediction.
     K, H, F : ndarray or None
         How the estimator absorbed `y`, where it says so: the gain, with zero columns for rejected
         readings; the readings' sensitivity to the state; and the transition of the state since the
@@ -90,6 +115,8 @@ class Innovation:
         The readings.
     moves : tuple of Move, or None
         With `F`, the steps that it spans.
+    above : ndarray of bool, shape (k,)
+        The readings over a limit, with `y` as for `below`.
     """
 
     time: float
@@ -103,6 +130,19 @@ class Innovation:
     F: Array | None = None
     z: Array | None = None
     moves: tuple[Move, ...] | None = None
+    above: Array = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.above is None:
+            object.__setattr__(self, "above", np.zeros(len(self.y), bool))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**state)  # type: ignore[misc]  # an older pickle has fewer fields
+
+    @property
+    def censored(self) -> Array:
+        """The readings that are `below` or `above` a limit."""
+        return np.logical_or(self.below, self.above)
 
 
 class Readings(NamedTuple):
@@ -115,11 +155,15 @@ class Readings(NamedTuple):
     values : ndarray, shape (k,)
         The readings, or the limit where one is censored.
     below : ndarray of bool, shape (k,), or None
-        Which are censored. None if none is.
+        Which are under their limit. None if none is.
     R : ndarray, shape (k, k), or None
         Their own covariance, with NaN where the estimator's applies. None if it applies to all.
     gate : ndarray, shape (k,), or None
         The outlier gate of each, in standard deviations. None if there is none.
+    above : ndarray of bool, shape (k,), or None
+        Which are over their limit. None if none is.
+    share : ndarray, shape (k,), or None
+        The share of the predicted value that adds to each one's deviation. None if there is none.
     """
 
     rows: tuple[int, ...]
@@ -127,6 +171,8 @@ class Readings(NamedTuple):
     below: Array | None = None
     R: Array | None = None
     gate: Array | None = None
+    above: Array | None = None
+    share: Array | None = None
 
     def noise(self, R: Array) -> Array:
         """Return these readings' covariance, given the estimator's `R` over all channels."""
@@ -134,9 +180,36 @@ class Readings(NamedTuple):
             R = R.take(self.rows, 0).take(self.rows, 1)
         return R if self.R is None else np.where(np.isnan(self.R), R, self.R)
 
+    def with_relative_noise(self, noise: Array, predicted: Array) -> Array:
+        """Return their `noise`, with `share` of the `predicted` values added to the deviations.
+
+        A share of the readings themselves would trust low ones more, and bias the estimate low.
+        """
+        if self.share is None:
+            return noise
+        added = self.share * np.abs(predicted)
+        return noise + np.diag(added * (added + 2 * np.sqrt(np.abs(noise.diagonal()))))
+
+    def has_limits(self) -> bool:
+        """Return whether any reading is censored."""
+        return self.below is not None or self.above is not None
+
+    def side(self) -> Array:
+        """Return -1 for a reading under its limit, 1 for one over it, and 0 for a number."""
+        side = np.zeros(len(self.rows), int)
+        if self.below is not None:
+            side[self.below] = -1
+        if self.above is not None:
+            side[self.above] = 1
+        return side
+
     def censored(self) -> Array:
-        """Return `below` as an array, even if no reading is censored."""
-        return np.zeros(len(self.rows), bool) if self.below is None else self.below.copy()
+        """Return which readings are under or over a limit."""
+        return self.side() != 0
+
+    def spelled(self, place: int) -> str:
+        """Return a reading for a message, such as ``"< 0.1"``."""
+        return f"{'<=>'[self.side()[place] + 1]} {self.values[place]:.12g}"
 
     def select(self, keep: Sequence[int]) -> Readings:
         """Return the readings at the given places in this record."""
@@ -144,10 +217,16 @@ class Readings(NamedTuple):
         return Readings(
             tuple(self.rows[i] for i in keep),
             self.values[keep],
-            self.below[keep] if self.below is not None and self.below[keep].any() else None,
+            _marks(self.below, keep),
             None if self.R is None else self.R[np.ix_(keep, keep)],
             None if self.gate is None else self.gate[keep],
+            _marks(self.above, keep),
+            None if self.share is None else self.share[keep],
         )
+
+
+def _marks(marks: Array | None, keep: list[int]) -> Array | None:
+    return marks[keep] if marks is not None and marks[keep].any() else None
 
 
 def quick_constructor(record: Record) -> Record:
@@ -190,22 +269,20 @@ def merge(calls: Sequence[Readings]) -> Readings:
     rows = sorted(row for call in calls for row in call.rows)
     size = len(rows)
     values = np.empty(size)
-    below = np.zeros(size, bool) if any(call.below is not None for call in calls) else None
+    options: dict[str, Any] = {}
     R = np.zeros((size, size)) if any(call.R is not None for call in calls) else None
-    gate = np.full(size, np.inf) if any(call.gate is not None for call in calls) else None
     for call in calls:
         places = [rows.index(row) for row in call.rows]
         values[places] = call.values
-        if below is not None:
-            below[places] = call.censored()
         if R is not None:
             R[np.ix_(places, places)] = np.nan if call.R is None else call.R
-        if gate is not None and call.gate is not None:
-            gate[places] = call.gate
+        for name, absent in _OPTIONS:
+            if (option := getattr(call, name)) is not None:
+                options.setdefault(name, np.full(size, absent))[places] = option
     if R is not None:
         shared = np.isnan(R.diagonal())
         R[np.ix_(shared, shared)] = np.nan
-    return Readings(tuple(rows), values, below, R, gate)
+    return Readings(tuple(rows), values, R=R, **options)
 
 
 def withdraw(
@@ -220,8 +297,8 @@ def withdraw(
         gone = {(i, row) for i, call in enumerate(calls) for row in call.rows if row in rows}
     else:
         gone = set()
-        for row, value, below in zip(only.rows, only.values, only.censored(), strict=True):
-            holders = [i for i in _canonical_order(calls) if _holds(calls[i], row, value, below)]
+        for row, value, side in zip(only.rows, only.values, only.side(), strict=True):
+            holders = [i for i in _canonical_order(calls) if _holds(calls[i], row, value, side)]
             if not holders:
                 return None
             gone.add((holders[-1], row))
@@ -233,13 +310,11 @@ def withdraw(
     ]
 
 
-def _holds(call: Readings, row: int, value: float, below: bool) -> bool:
+def _holds(call: Readings, row: int, value: float, side: int) -> bool:
     if row not in call.rows:
         return False
     place = call.rows.index(row)
-    return call.censored()[place] == below and math.isclose(
-        call.values[place], value, rel_tol=1e-12
-    )
+    return call.side()[place] == side and math.isclose(call.values[place], value, rel_tol=1e-12)
 
 
 def _canonical_order(calls: Sequence[Readings]) -> list[int]:

@@ -246,7 +246,7 @@ def fixed_gain_update(engine: Engine, z: Any) -> None:
     if not readings.rows:
         engine.update(z, None, None)
         return
-    if len(readings.rows) < channels.size or readings.below is not None:
+    if len(readings.rows) < channels.size or readings.has_limits():
         raise InputError(
             f"z must have a number for every channel, because the fixed gain K holds only "
             f"then, got {z!r}; use update for it"

@@ -26,7 +26,7 @@ def test_a_round_trip_keeps_values_types_and_sharing(tmp_path):
     assert [array.dtype for array in loaded[3]] == [array.dtype for array in state[3]]
     assert type(loaded["record"]) is Readings
     with np.load(tmp_path / "state.bin", allow_pickle=False) as archive:
-        assert archive["version"] == 1
+        assert archive["version"] == 2
         assert all(archive[name].dtype != object for name in archive)
 
 
@@ -48,8 +48,8 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     np.savez(path, x=np.ones(2))
     with pytest.raises(CheckpointError, match="not a saved state"):
         checkpoint.load(path, {})
-    np.savez(path, version=2)
-    with pytest.raises(CheckpointError, match="format version 2"):
+    np.savez(path, version=3)
+    with pytest.raises(CheckpointError, match="format version 3"):
         checkpoint.load(path, {})
     with pytest.raises(FileNotFoundError):
         checkpoint.load(tmp_path / "absent", {})

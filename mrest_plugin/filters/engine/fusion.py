@@ -82,13 +82,13 @@ def weigh(
     """
     K, SI = _gain_and_inverse(cross, S, inv)
     rejected = None if readings.gate is None else _outliers(readings, y, S)
-    if rejected is None and readings.below is None:
+    if rejected is None and not readings.has_limits():
         return new_correction(readings, y, S, SI, K, K.dot(y), H, cross)
 
     used = np.ones(len(y), bool) if rejected is None else ~rejected
-    stand_in, extra = np.zeros(len(y)), np.zeros(len(y))
+    stand_in, extra, side = np.zeros(len(y)), np.zeros(len(y)), readings.side()[used]
     stand_in[used], extra[used], informative = gaussian.censor(
-        y[used], S[np.ix_(used, used)], readings.censored()[used]
+        y[used], S[np.ix_(used, used)], side < 0, side > 0
     )
     used[used.copy()] = informative
     K = np.zeros(cross.shape)
@@ -116,7 +116,9 @@ def linear_update(
 
     With `repeated` it is quicker for ordinary readings, and keeps no cross-covariance.
     """
-    is_ordinary = readings.below is readings.gate is None and inv is _USUAL_INVERSE
+    is_ordinary = (
+        readings.below is readings.above is readings.gate is None and inv is _USUAL_INVERSE
+    )
     if is_ordinary and repeated is not None:
         S, K, SI, P = repeated[H.shape].covariances(P, H, R)
         return P, new_correction(readings, y, S, SI, K, K.dot(y), H, None)
@@ -162,8 +164,9 @@ def _gain_and_inverse(cross: Array, S: Array, inv: Callable[[Array], Array]) -> 
 
 
 def _outliers(readings: Readings, y: Array, S: Array) -> Array | None:
-    # A limit above the prediction is no surprise, however far above.
-    surprise = np.abs(y) if readings.below is None else np.where(readings.below, -y, np.abs(y))
+    surprise = np.abs(y)
+    if readings.has_limits():  # a limit that the prediction keeps is no surprise, however distant
+        surprise = np.where(readings.censored(), readings.side() * y, surprise)
     assert readings.gate is not None
     rejected = surprise / readings.gate > np.sqrt(np.abs(S.diagonal()))
     return rejected if rejected.any() else None

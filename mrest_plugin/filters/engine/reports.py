@@ -27,13 +27,13 @@ def update_attributes(correction: Correction, size: int, column: bool) -> dict[s
     readings, y, S = correction.readings, correction.y, correction.S
     SI, K = correction.SI, correction.K
     likelihood = NEW_LIKELIHOOD
-    if readings.below is None and len(y) == size:
+    if readings.below is readings.above is None and len(y) == size:
         z, y, S, SI, K = readings.values.copy(), y.copy(), S.copy(), SI.copy(), K.copy()
-    elif readings.below is None:
+    elif readings.below is readings.above is None:
         z, y, S, SI, K = padded(readings.rows, size, readings.values, y, S, SI, K)
     else:
-        likelihood = known_likelihood(_censored_log_likelihood(y, S, readings.below))
-        keep = np.flatnonzero(~readings.below)
+        likelihood = known_likelihood(_censored_log_likelihood(y, S, readings.side()))
+        keep = np.flatnonzero(~readings.censored())
         numbers, S = readings.select(keep.tolist()), S[np.ix_(keep, keep)]
         z, y, S, SI, _ = padded(
             numbers.rows, size, numbers.values, y[keep], S, gaussian.inverse(S), K[:, keep]
@@ -119,12 +119,13 @@ def innovation_of(
         correction.y.copy(),
         correction.S.copy(),
         np.zeros(len(readings.rows), bool) if rejected is None else rejected.copy(),
-        readings.censored(),
+        readings.side() < 0,
         correction.K.copy(),
         H,
         F,
         readings.values.copy(),
         moves,
+        readings.side() > 0,
     )
 
 
@@ -143,12 +144,12 @@ def log_density(y: Array, S: Array) -> float:
     return logpdf(y, cov=S)
 
 
-def _censored_log_likelihood(y: Array, S: Array, below: Array) -> float:
+def _censored_log_likelihood(y: Array, S: Array, side: Array) -> float:
     """The numbers' density, times each censored reading's probability given those numbers."""
-    known = ~below
+    known, limits = side == 0, side != 0
     S_known = S[np.ix_(known, known)]
-    weights = gaussian.gain(S[np.ix_(below, known)], S_known)
-    variances = (S[np.ix_(below, below)] - weights.dot(S[np.ix_(known, below)])).diagonal()
-    margins = (y[below] - weights.dot(y[known])) / np.sqrt(np.maximum(variances, 1e-300))
+    weights = gaussian.gain(S[np.ix_(limits, known)], S_known)
+    variances = (S[np.ix_(limits, limits)] - weights.dot(S[np.ix_(known, limits)])).diagonal()
+    margins = (y[limits] - weights.dot(y[known])) / np.sqrt(np.maximum(variances, 1e-300))
     density = log_density(y[known], S_known) if known.any() else 0.0
-    return density + math.fsum(log_ndtr(margins))
+    return density + math.fsum(log_ndtr(-side[limits] * margins))

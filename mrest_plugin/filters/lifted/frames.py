@@ -239,7 +239,7 @@ def _holds(fixed: FixedGain, belief: FrameBelief, readings: Readings, y: Array) 
     return (
         belief.joint is None
         and len(y) == len(S)
-        and readings.below is None
+        and not readings.has_limits()
         and readings.R is None
         and same(belief.P, fixed.P)
         and (readings.gate is None or bool((abs(y) <= readings.gate * S.diagonal() ** 0.5).all()))

@@ -36,14 +36,14 @@ class OpaqueUpdate(NamedTuple):
         """Return the new belief and its correction. Only the deciding run is `live`."""
         readings = self.call.readings
         R = readings.noise(self.call.sensor.R)
-        screened = readings.gate is not None or readings.below is not None
+        screened = readings.gate is not None or readings.has_limits()
         result, found = self._numbers(readings, R, live and not screened)
         if not screened:
             return result, found
         if not found.S.any():
             if not same(result.x, self.belief.x):
                 raise InputError(
-                    f"a gate and Below need self.y and self.S, which {self.name} does not set"
+                    f"a gate and limits need self.y and self.S, which {self.name} does not set"
                 )
             return self._numbers(readings, R, live)  # it has refused the readings itself
         # The first run has told us the residual. Now give it only what is left of the readings.

@@ -69,7 +69,7 @@ def as_fused(observation: Observation, made: Correction) -> Observation:
     extra = np.zeros(call.size)
     extra[list(readings.rows)] = np.where(used, made.extra, np.inf)
     values = readings.values + np.where(used, made.stand_in - made.y, 0.0)
-    call = call._replace(readings=readings._replace(values=values, below=None))
+    call = call._replace(readings=readings._replace(values=values, below=None, above=None))
     return observation._replace(call=call, extra=extra, linear=None)
 
 

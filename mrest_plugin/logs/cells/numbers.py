@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...core.checks import Array
 from ...core.errors import InputError
-from ...core.readings import Below
+from ...core.readings import Above, Below
 from .units import split_unit
 
 # Cells that say "no reading", in any letter case. "n.d." is absent: it may mean "not detected".
@@ -54,6 +54,8 @@ def cell_text(cell: Any) -> str:
         return ""
     if isinstance(cell, Below):
         return f"< {cell_text(cell.limit)}"
+    if isinstance(cell, Above):
+        return f"> {cell_text(cell.limit)}"
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(abs(cell.total_seconds()), 60)
         sign = "-" if cell.days < 0 else ""
