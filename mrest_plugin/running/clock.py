@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,10 @@ class Clock:
                 f"the log has dates, so time_unit must give the estimator's unit of time, such as "
                 f"'s', 'min' or 'h'; got {time_unit!r}"
             )
-        return cls(_moment("start", start, times.min()), _duration("time_unit", time_unit), t0)
+        first = times.min()
+        start = _moment("start", start, first)
+        start = start if first.tz is None else start.tz_convert(first.tz)
+        return cls(start, _duration("time_unit", time_unit), t0)
 
     @classmethod
     def starting_at(cls, start: Any, t0: float, time_unit: Any) -> Clock:
@@ -56,7 +60,7 @@ class Clock:
             raise InputError(f"start must be a date or a number, got {start!r}") from None
         return cls.of(times, t0, start, time_unit)
 
-    @property
+    @cached_property
     def dated(self) -> bool:
         return isinstance(self.start, pd.Timestamp)
 
@@ -79,9 +83,20 @@ class Clock:
     def _is_identity(self) -> bool:
         return not self.dated and self.unit == 1 and self.start == self.t0
 
+    @cached_property
+    def _nanoseconds(self) -> tuple[int, int]:
+        return self.start.value, self.unit.value
+
     def moment(self, name: str, value: Any) -> float:
         """Return the estimator's time for one time of the log."""
-        time = _moment(name, value, self.start) if self.dated else as_number(name, value)
+        if self.dated:
+            time = _moment(name, value, self.start)
+            try:  # pandas' own arithmetic is several times slower
+                start, unit = self._nanoseconds
+                return self.t0 + (time.value - start) / unit
+            except OverflowError:  # before 1677 or after 2262
+                return self.t0 + (time - self.start) / self.unit
+        time = as_number(name, value)
         return time if self._is_identity() else self.t0 + (time - self.start) / self.unit
 
     def span(self, name: str, value: Any) -> float:
@@ -104,15 +119,16 @@ def _duration(name: str, value: Any) -> pd.Timedelta:
 
 
 def _moment(name: str, value: Any, like: pd.Timestamp) -> pd.Timestamp:
-    """Return `value`, or `like` for None, in the time zone of `like`."""
+    """Return `value`, or `like` for None. A value without a time zone gets that of `like`."""
     if value is None:
         return like
     try:
         moment = pd.Timestamp(value) if isinstance(value, _DATES) else pd.NaT
-        if moment is not pd.NaT and moment.tz is None:  # NaT if summer time skips or repeats it
+        if moment is not pd.NaT and moment.tz is None and like.tz is not None:
+            # NaT if a change to or from summer time skips or repeats it
             moment = moment.tz_localize(like.tz, ambiguous="NaT", nonexistent="NaT")
         if moment is pd.NaT or (like.tz is None and moment.tz is not None):
             raise ValueError
-        return moment if moment.tz is like.tz else moment.tz_convert(like.tz)
+        return moment
     except ValueError:
         raise InputError(f"{name} must be a time like the log's {like}, got {value!r}") from None

@@ -14,7 +14,7 @@ from ..core.errors import InputError
 from .clock import Clock
 from .drivers.protocol import Driver
 from .inputs import Inputs, LoggedInput, averaged_names, evaluate, input_names, warn_if_missed
-from .schedule import MOST_STEPS, Grid, Reasons, screen_readings
+from .schedule import MOST_STEPS, Grid, Reasons, Screen
 
 # More idle steps than this, and than the log is long, mean that the two clocks do not agree.
 _LONGEST_WAIT = 100_000
@@ -89,8 +89,8 @@ def make_plan(
     reasons.add("above a limit", rows["above"].to_numpy())
     sound = rows[reasons.usable]  # a channel may be an input too, whatever becomes of its readings
     offered = measured & reasons.usable
-    channel = rows["channel"][offered].to_numpy(str)
-    reasons.texts[offered] = screen_readings(driver, t[offered], step[offered], channel, max_delay)
+    columns = (rows[name][offered].tolist() for name in ("t", "step", "channel"))
+    reasons.texts[offered] = list(map(Screen(driver, max_delay).reason, *columns))
 
     steps = _step_count(step[reasons.usable], grid, clock, start, end)
     reasons.add("arrives after the end", step > steps)

@@ -5,7 +5,9 @@ Nothing here needs a whole log, so rows may be scheduled one by one as they come
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +38,7 @@ class Grid(NamedTuple):
         return np.maximum(np.ceil((time - self.t0) / self.dt - SLACK), 0)
 
     def last_step_until(self, time: float) -> float:
-        return np.floor((time - self.t0) / self.dt + SLACK)
+        return math.floor((time - self.t0) / self.dt + SLACK)
 
 
 class Reading(NamedTuple):
@@ -63,30 +65,35 @@ class Reasons:
         self.texts[rows & self.usable] = reason
 
 
-def screen_readings(
-    driver: Driver, t: Array, step: Array, channel: Array, max_delay: float
-) -> Array:
-    """Return why the estimator cannot take each reading at its `step`, or "" where it can."""
-    grid, reasons = Grid(driver.t0, driver.dt), Reasons(len(t))
-    at_start, early = step == 0, t < grid.t0 - grid.slack
-    if (early & ~at_start).any():  # still at the laboratory when an earlier run stopped
-        kept_times, _, _ = driver.smooth()
-        early &= at_start | (t < kept_times[0] - grid.slack)
-    reasons.add("sampled before the start", early)
-    if at_start.any():
-        known = np.isin(channel, _channels_read_at_start(driver))
-        reasons.add("the estimator has that reading already", at_start & known)
-    reasons.add("later than max_delay", grid.time(step) - t > max_delay + grid.slack)
-    off_schedule, usable = np.zeros(len(t), bool), reasons.usable
-    off_schedule[usable] = driver.off_schedule(t[usable], channel[usable].tolist())
-    reasons.add("not on the sampling schedule", off_schedule)
-    return reasons.texts
+class Screen:
+    """Finds why the estimator, as it now stands, cannot take a reading."""
 
+    def __init__(self, driver: Driver, max_delay: float) -> None:
+        self._driver, self._max_delay = driver, max_delay
+        self._grid = Grid(driver.t0, driver.dt)
 
-def _channels_read_at_start(driver: Driver) -> list[str]:
-    start = driver.t0 - SLACK * driver.dt
-    records = driver.innovations(driver.t0)
-    return [name for record in records if record.time >= start for name in record.channels]
+    def reason(self, t: float, step: float, channel: str) -> str:
+        """Return why a reading cannot be handed over at `step`, or "" if it can."""
+        grid, slack = self._grid, self._grid.slack
+        # After the start, it may have been at the laboratory when an earlier run stopped.
+        if t < grid.t0 - slack and (step == 0 or t < self._oldest_kept - slack):
+            return "sampled before the start"
+        if step == 0 and channel in self._read_at_start:
+            return "the estimator has that reading already"
+        if grid.time(step) - t > self._max_delay + slack:
+            return "later than max_delay"
+        return "" if self._driver.is_scheduled(t, channel) else "not on the sampling schedule"
+
+    @cached_property
+    def _oldest_kept(self) -> float:
+        times, _, _ = self._driver.smooth()
+        return times[0]
+
+    @cached_property
+    def _read_at_start(self) -> list[str]:
+        start = self._grid.t0 - self._grid.slack
+        records = self._driver.innovations(self._grid.t0)
+        return [name for record in records if record.time >= start for name in record.channels]
 
 
 def batches_of(readings: Iterable[Reading]) -> list[Batch]:

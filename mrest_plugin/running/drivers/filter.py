@@ -72,8 +72,8 @@ class FilterDriver:
     def _reads_by_model(self) -> bool:
         return self._model is not None and self._kf.hx == self._model.output
 
-    def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
-        return np.zeros(len(times), bool)
+    def is_scheduled(self, t: float, channel: str) -> bool:
+        return True
 
     def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
         # Later readings take these from the step before them.

@@ -26,10 +26,7 @@ class LiftedDriver(FilterDriver):
         system = self._kf.lifted.continuous
         return linear_sensors(system.C, system.D)
 
-    def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
-        return ~np.array(list(map(self._is_scheduled, times, channels)), bool)
-
-    def _is_scheduled(self, t: float, channel: str) -> bool:
+    def is_scheduled(self, t: float, channel: str) -> bool:
         lifted = self._kf.lifted
         _, instant = lifted.nearest(t, self.t0)
         try:

@@ -80,8 +80,8 @@ class MHEDriver:
             known["tvp"] = mhe.tvp_fun(step_start)["_tvp", newest].full().ravel()
         return known
 
-    def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
-        return np.zeros(len(times), bool)
+    def is_scheduled(self, t: float, channel: str) -> bool:
+        return True
 
     def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
         return self._add(batches)

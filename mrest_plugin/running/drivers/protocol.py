@@ -97,8 +97,8 @@ class Driver(Protocol):
 
     def sensors(self) -> Sensors: ...
 
-    def off_schedule(self, times: Array, channels: Sequence[str]) -> Array:
-        """Mark the readings at whose time the estimator has no place for that channel."""
+    def is_scheduled(self, t: float, channel: str) -> bool:
+        """Return whether the estimator has a place for that channel at the time `t`."""
 
     # Running it
 

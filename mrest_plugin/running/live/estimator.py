@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
 from typing import Any, NamedTuple, Self
 
@@ -169,7 +168,8 @@ class LiveEstimator:
 
         A repeat of their delivery does not bring them back. `correct` does.
         """
-        with self._open_for_deliveries():
+        with self._delivering:
+            self._check_open()
             try:
                 if channel not in self._channels:
                     raise InputError("only a reading can be withdrawn; correct an input")
@@ -192,7 +192,9 @@ class LiveEstimator:
         """
         last = self._grid.last_step_until(self._moment("now", now))
         with self._stepping:
-            self._check_usable()
+            self._check_open()
+            if self._within_step:
+                raise InputError("a step was interrupted; build a new LiveEstimator to resume")
             stepper, before = self._stepper, max(self._stepper.steps, 0)
             if last - before > MOST_STEPS:
                 raise InputError(
@@ -210,7 +212,7 @@ class LiveEstimator:
     def close(self) -> None:
         """Write the checkpoint, and take no more values or steps. `with` calls this at its end."""
         with self._stepping:
-            with self._delivering:
+            with self._delivering:  # so that a value is in the last checkpoint, or refused
                 self._closed = True
             if self._within_step:
                 logger.warning("a step was interrupted, so the last checkpoint is left as it is")
@@ -279,7 +281,8 @@ class LiveEstimator:
         variance: Any,
         replicate: Any,
     ) -> bool:
-        with self._open_for_deliveries():
+        with self._delivering:
+            self._check_open()
             try:
                 if not isinstance(channel, str) or channel not in self._channels + self._inputs:
                     raise InputError("not a channel or an input of the estimator")
@@ -290,7 +293,7 @@ class LiveEstimator:
                 if due is not None and due < t - self._grid.slack:
                     raise InputError("arrives before it was sampled")
                 own = math.nan if variance is None else as_number("variance", variance, minimum=0.0)
-                number = as_count("replicate", replicate)
+                number = replicate if type(replicate) is int else as_count("replicate", replicate)
                 delivery = Delivery(channel, t, _as_value(value), own, due, number)
             except InputError as refusal:
                 self.set_aside(channel, value, time, str(refusal))
@@ -306,18 +309,9 @@ class LiveEstimator:
             raise InputError(f"{name} must be a time like {self._clock.start}, got {time!r}")
         return t
 
-    @contextmanager
-    def _open_for_deliveries(self) -> Iterator[None]:
-        with self._delivering:  # so that a value is in the last checkpoint, or refused
-            if self._closed:
-                raise InputError("this LiveEstimator is closed")
-            yield
-
-    def _check_usable(self) -> None:
+    def _check_open(self) -> None:
         if self._closed:
             raise InputError("this LiveEstimator is closed")
-        if self._within_step:
-            raise InputError("a step was interrupted; build a new LiveEstimator to resume")
 
     def _step(self) -> bool:
         self._within_step = True  # and stays so after Ctrl-C

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from ...core.checks import Array
 from ..drivers.protocol import Driver
 from ..inputs import Inputs, LoggedInput, averaged_names, evaluate, input_names
 from ..schedule import Grid
+
+
+class Held(NamedTuple):
+    """An input's value, with the time of its sample and the time from which it is known."""
+
+    t: float
+    due: float
+    value: float
 
 
 class HeldInputs:
@@ -21,44 +29,52 @@ class HeldInputs:
     names : list of str
         Empty if there are no inputs, or a function gives them.
     rows : dict by name
-        Each value's sample time, due time and number.
+        The values that can still count.
     """
 
     def __init__(
         self, driver: Driver, inputs: Inputs, mean_inputs: bool | Sequence[str] | None
     ) -> None:
         self.names = input_names(inputs, driver.input_names, present=None)
-        self.rows: dict[str, list[tuple[float, float, float]]] = {name: [] for name in self.names}
+        self.rows: dict[str, list[Held]] = {name: [] for name in self.names}
         self._averaged = averaged_names(mean_inputs, self.names)
         self._function = inputs if callable(inputs) else None
-        self._offsets = driver.input_offsets
+        self._offsets = driver.input_offsets.tolist()
 
     def add(self, name: str, t: float, due: float, value: Any) -> None:
-        self.rows[name].append((t, due, value))
+        self.rows[name].append(Held(t, due, value))
 
     def missing(self) -> list[str]:
         return [name for name, rows in self.rows.items() if not rows]
 
     def after(self, grid: Grid, steps: int) -> Array | None:
         """Return the input of the step that starts after this many."""
-        starts = grid.time(steps) + self._offsets
+        starts = [grid.time(steps) + offset for offset in self._offsets]
         if self._function:
-            return evaluate(self._function, starts)
+            return evaluate(self._function, np.array(starts))
         if not self.names:
             return None
         u = np.empty((len(starts), len(self.names)))
         for column, name in enumerate(self.names):
-            logged = LoggedInput(*np.array(self.rows[name]).T)
+            rows = self.rows[name]
             if name in self._averaged:
-                edges = np.append(starts, grid.time(steps + 1) + self._offsets[0])
-                u[:, column] = logged.means(grid, edges)
+                edges = np.array([*starts, grid.time(steps + 1) + self._offsets[0]])
+                u[:, column] = LoggedInput(*np.array(rows).T).means(grid, edges)
             else:
-                u[:, column] = logged.held(grid, starts)
+                for i, start in enumerate(starts):
+                    u[i, column] = _newest(rows, known_at=start + grid.slack).value
         return u
 
     def forget_before(self, t: float) -> None:
         """Of the values that were known at `t`, keep the newest."""
         for rows in self.rows.values():
-            if len(rows) > 1 and (known := [row for row in rows if row[1] <= t]):
-                newest = max(reversed(known), key=lambda row: row[:2])
-                rows[:] = [newest, *(row for row in rows if row[1] > t)]
+            rows[:] = [_newest(rows, known_at=t), *(row for row in rows if row.due > t)]
+
+
+def _newest(rows: list[Held], known_at: float) -> Held:
+    """Return the last sample that is due by then, and of its corrections the last to come."""
+    newest = rows[0]  # due from before the start, or kept by `forget_before`
+    for row in rows:
+        if row.due <= known_at and row[:2] >= newest[:2]:
+            newest = row
+    return newest

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ...core.readings import Below
-from ..drivers.protocol import SLACK
 from ..schedule import Grid
 from .unused import UnusedList
 
@@ -37,7 +36,7 @@ class Entry(NamedTuple):
     delivery: Delivery
 
 
-@dataclass
+@dataclass(slots=True)
 class Sample:
     """All that has been delivered of one channel at one time, by value and replicate."""
 
@@ -58,6 +57,7 @@ class Inbox:
     def __init__(self, grid: Grid, limit: int, inputs: Iterable[str], unused: UnusedList) -> None:
         self.next_step = 0
         self._grid, self._limit, self._unused = grid, limit, unused
+        self._slack = grid.slack
         self._lock = threading.RLock()  # a logging handler may come back here
         self._waiting: list[Entry] = []
         self._serial = 0
@@ -118,7 +118,7 @@ class Inbox:
     def forget_before(self, t: float) -> None:
         """Bound the memory. A reading of such a time is refused anyway, as too late."""
         with self._lock:
-            limit = (t - self._grid.t0) / self._grid.slack
+            limit = (t - self._grid.t0) / self._slack
             self._samples = {key: kept for key, kept in self._samples.items() if key[0] >= limit}
 
     def state(self) -> dict[str, Any]:
@@ -140,7 +140,7 @@ class Inbox:
         }
 
     def _key(self, channel: str, t: float) -> tuple[int, str]:
-        return round((t - self._grid.t0) / self._grid.dt / SLACK), channel
+        return round((t - self._grid.t0) / self._slack), channel
 
     def _sample(self, channel: str, t: float) -> Sample:
         """Return what is known of a sample. A new one is remembered only once it is admitted."""
@@ -158,8 +158,9 @@ class Inbox:
         insort(self._waiting, entry)
         self._awaited.discard(delivery.channel)
         self._samples[self._key(delivery.channel, delivery.t)] = sample
-        sample.seen.add(_identity(delivery))
-        sample.standing[_identity(delivery)] = entry
+        identity = _identity(delivery)
+        sample.seen.add(identity)
+        sample.standing[identity] = entry
         return True
 
     def _evict(self, delivery: Delivery) -> None:
@@ -179,13 +180,14 @@ class Inbox:
             insort(self._waiting, self._scheduled(entry.delivery, withdraws=True))
 
     def _scheduled(self, delivery: Delivery, withdraws: bool) -> Entry:
-        grid, t = self._grid, delivery.t
+        grid, t, slack = self._grid, delivery.t, self._slack
         due = t if delivery.arrival is None else max(t, delivery.arrival)
         present = grid.time(self.next_step - 1)
-        if self.next_step and due < present - grid.slack:  # it has missed the last step
-            due = present + 2 * grid.slack
+        if self.next_step and due < present - slack:  # it has missed the last step
+            due = present + 2 * slack
         self._serial += 1
-        step = max(int(grid.first_step_from(due)), self.next_step)
+        is_ahead = due > grid.time(self.next_step)
+        step = int(grid.first_step_from(due)) if is_ahead else self.next_step
         return Entry(step, self._serial, due, withdraws, delivery)
 
     def _set_aside(self, delivery: Delivery, reason: str) -> None:

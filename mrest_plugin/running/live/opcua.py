@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import datetime as dt
 from collections.abc import Awaitable, Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -174,17 +175,19 @@ class OpcUaConnection:
 
     async def _subscribe(self, client: Any) -> None:
         # With a handler asyncua has no queue of its own, which would drop the oldest when full.
-        subscription = await client.create_subscription(1000 * self._period, self)
+        handler = SimpleNamespace(
+            datachange_notification=self._receive,
+            status_change_notification=lambda change: None,  # check_connection finds a loss
+        )
+        subscription = await client.create_subscription(1000 * self._period, handler)
         nodes = list(dict.fromkeys(self._read.values()))
         requests = [_request(node, handle) for handle, node in enumerate(nodes, 1)]
-        for node, result in zip(
-            nodes, await subscription.create_monitored_items(requests), strict=True
-        ):
+        results = await subscription.create_monitored_items(requests)
+        for node, result in zip(nodes, results, strict=True):
             if isinstance(result, ua.StatusCode):
                 raise InputError(f"cannot subscribe to {node.to_string()}: {result.name}")
 
-    def datachange_notification(self, node: Any, value: Any, data: Any) -> None:
-        """Take one value. asyncua calls this."""
+    def _receive(self, node: Any, value: Any, data: Any) -> None:
         delivered = data.monitored_item.Value
         status, sampled = delivered.StatusCode or ua.StatusCode(), delivered.SourceTimestamp
         for name in (name for name, its in self._read.items() if its == node.nodeid):
@@ -196,10 +199,6 @@ class OpcUaConnection:
                 self._live.set_aside(name, value, sampled, "it has no source time stamp")
             elif self._live.correct(name, value, sampled) and name in self._heard:
                 self._heard[name] = self._clock()
-
-    def status_change_notification(self, status: Any) -> None:
-        """Note a change in the subscription. asyncua calls this, and then mends it or gives up."""
-        logger.info("the subscription's status is %s", status.Status.name)
 
     async def _write(self, estimate: LiveEstimate) -> None:
         if not (self.connected and self._written):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ...core.checks import Array
 from ...core.readings import Below
 from ..drivers.protocol import Batch, Driver, Step
-from ..schedule import Grid, Reading, batches_of, screen_readings
+from ..schedule import Grid, Reading, Screen, batches_of
 from .held import HeldInputs
 from .inbox import Delivery, Inbox
 from .unused import UnusedList, logger
@@ -41,7 +42,7 @@ class Stepper:
         """Take the next step, and return whether that was possible."""
         step, held = self.steps + 1, self._held
         if self._inbox.next_step == step:  # else this step has been tried before
-            if missing := self._find_first_inputs():
+            if step == 0 and (missing := self._find_first_inputs()):
                 return self._blocked(f"there is no value yet of the inputs {missing}")
             self._collect(step)
         try:
@@ -54,43 +55,36 @@ class Stepper:
 
     def state(self) -> dict[str, Any]:
         """Return what `restore` needs, for a checkpoint."""
-        inputs = {"held": self._held.rows, "first_u": self._first_u, "last_u": self._last_u}
+        held = {name: list(map(tuple, rows)) for name, rows in self._held.rows.items()}
+        inputs = {"held": held, "first_u": self._first_u, "last_u": self._last_u}
         return {"steps": self.steps, "failed": self.failed, "batches": self._batches, **inputs}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.steps, self.failed, self._batches = state["steps"], state["failed"], state["batches"]
-        self._held.rows = state["held"]
+        for name, rows in state["held"].items():
+            for row in rows:
+                self._held.add(name, *row)
         self._first_u, self._last_u = state["first_u"], state["last_u"]
         if self.steps >= 0:  # a late reading of the start may depend on the first input
             self._driver.begin((), self._first_u)
 
     def _collect(self, step: int) -> None:
-        readings = []
-        for entry in self._inbox.take():
-            channel, t, value = entry.delivery[:3]
+        screen, readings = Screen(self._driver, self._driver.max_delay), []
+        for entry in sorted(self._inbox.take(), key=attrgetter("delivery.t", "due")):
+            channel, t, value, variance, _, _ = entry.delivery
             if channel in self._held.rows and not entry.withdraws:
                 self._held.add(channel, t, entry.due, value)
-            if channel in self._channels and entry.withdraws:
+            if channel not in self._channels:
+                continue
+            if entry.withdraws:
                 self._retract(entry.delivery)
-            elif channel in self._channels:
-                readings.append(entry)
-        readings.sort(key=lambda entry: (entry.delivery.t, entry.due))
-        self._batches = batches_of(self._screened([entry.delivery for entry in readings], step))
-
-    def _screened(self, deliveries: Sequence[Delivery], step: int) -> list[Reading]:
-        driver, readings = self._driver, []
-        times = np.array([delivery.t for delivery in deliveries])
-        channels = np.array([delivery.channel for delivery in deliveries], str)
-        steps = np.full(len(times), step)
-        reasons = screen_readings(driver, times, steps, channels, driver.max_delay)
-        for (channel, t, value, variance, *_), reason in zip(deliveries, reasons, strict=True):
-            if reason:
+            elif reason := screen.reason(t, step, channel):
                 self._unused.add_at(t, channel, value, reason)
             elif isinstance(value, Below):
                 readings.append(Reading(t, channel, value.limit, True, variance))
             else:
                 readings.append(Reading(t, channel, value, False, variance))
-        return readings
+        self._batches = batches_of(readings)
 
     def _retract(self, delivery: Delivery) -> None:
         channel, t, value = delivery[:3]

@@ -117,6 +117,7 @@ def test_statuses_in_and_out_corrections_and_nodes_that_are_missing_or_refuse(ca
                 await rig.send("u", 1.0, 0)
                 await until(lambda: live.waiting == 2)
                 rig.now = START
+                await until(lambda: live.waiting == 1)
                 for k in range(1, 7):
                     if k in (1, 5, 6):
                         await rig.send("fast", 2.0, k)
