@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.checks import Array
-from ..core.readings import Below
+from ..core.readings import Above, Below
 from .drivers.protocol import SLACK, Batch, Driver
+
+Value = float | Below | Above
 
 MOST_STEPS = 10_000_000
 """More steps in one go mean a wrong clock, and a replay of them would not fit in memory."""
@@ -46,8 +48,7 @@ class Reading(NamedTuple):
 
     t: float
     channel: str
-    value: float
-    below: bool
+    value: Value
     variance: float
 
 
@@ -99,10 +100,10 @@ class Screen:
 def batches_of(readings: Iterable[Reading]) -> list[Batch]:
     """Group the readings of one step, which come in order of sample time and then of arrival."""
     batches: list[Batch] = []
-    for t, channel, value, below, variance in readings:
+    for t, channel, value, variance in readings:
         if not batches or batches[-1].t != t or channel in batches[-1].z:
             batches.append(Batch(t, {}, {}))
-        batches[-1].z[channel] = Below(value) if below else value
+        batches[-1].z[channel] = value
         if variance == variance:
             batches[-1].variances[channel] = variance
     return batches

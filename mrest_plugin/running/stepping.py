@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.checks import Array
+from ..core.readings import Below
 from .drivers.protocol import Batch, Driver, Step
 from .plan import Plan
 from .schedule import Reading, batches_of
@@ -18,7 +19,11 @@ from .schedule import Reading, batches_of
 def batches_by_step(readings: pd.DataFrame) -> dict[int, list[Batch]]:
     """Group a plan's readings into calls. Within a step, the oldest sample goes first."""
     ordered = readings.sort_values(["step", "t", "due"], kind="stable")
-    each = map(Reading, *(ordered[field].tolist() for field in Reading._fields))
+    columns = (ordered[name].tolist() for name in ("t", "channel", "value", "below", "variance"))
+    each = (
+        Reading(t, channel, Below(value) if below else value, variance)
+        for t, channel, value, below, variance in zip(*columns, strict=True)
+    )
     by_step = groupby(zip(ordered["step"].tolist(), each, strict=True), key=itemgetter(0))
     return {int(step): batches_of(reading for _, reading in pairs) for step, pairs in by_step}
 

@@ -14,13 +14,13 @@ import numpy as np
 from ...core.checkpoint import FilePath
 from ...core.checks import as_count, as_number
 from ...core.errors import InputError
-from ...core.readings import Below
+from ...core.readings import Above, Below
 from ..clock import Clock
 from ..drivers import driver_for
 from ..inputs import Inputs
-from ..schedule import MOST_STEPS, Grid
+from ..schedule import MOST_STEPS, Grid, Value
 from .held import HeldInputs
-from .inbox import Delivery, Inbox, Value
+from .inbox import Delivery, Inbox
 from .stepper import Stepper
 from .storage import Storage
 from .unused import Unused, UnusedList, logger
@@ -139,7 +139,7 @@ class LiveEstimator:
         ----------
         channel : str
             The name of a channel or an input.
-        value : float or Below
+        value : float, Below or Above
             Another value of the same channel and time is a replicate. The same one counts once.
         time : date or float
             When it was sampled.
@@ -286,8 +286,8 @@ class LiveEstimator:
             try:
                 if not isinstance(channel, str) or channel not in self._channels + self._inputs:
                     raise InputError("not a channel or an input of the estimator")
-                if isinstance(value, Below) and channel in self._inputs:
-                    raise InputError("an input cannot be below a limit")
+                if isinstance(value, Below | Above) and channel in self._inputs:
+                    raise InputError("an input cannot be a limit")
                 t = self._moment("time", time)
                 due = None if arrival is None else self._moment("arrival", arrival)
                 if due is not None and due < t - self._grid.slack:
@@ -336,4 +336,4 @@ class LiveEstimator:
 
 
 def _as_value(value: Any) -> Value:
-    return value if isinstance(value, Below) else as_number("value", value)
+    return value if isinstance(value, Below | Above) else as_number("value", value)

@@ -8,11 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ...core.readings import Below
-from ..schedule import Grid
+from ..schedule import Grid, Value
 from .unused import UnusedList
-
-Value = float | Below
 
 
 class Delivery(NamedTuple):

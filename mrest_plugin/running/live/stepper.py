@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ...core.checks import Array
-from ...core.readings import Below
 from ..drivers.protocol import Batch, Driver, Step
 from ..schedule import Grid, Reading, Screen, batches_of
 from .held import HeldInputs
@@ -80,10 +79,8 @@ class Stepper:
                 self._retract(entry.delivery)
             elif reason := screen.reason(t, step, channel):
                 self._unused.add_at(t, channel, value, reason)
-            elif isinstance(value, Below):
-                readings.append(Reading(t, channel, value.limit, True, variance))
             else:
-                readings.append(Reading(t, channel, value, False, variance))
+                readings.append(Reading(t, channel, value, variance))
         self._batches = batches_of(readings)
 
     def _retract(self, delivery: Delivery) -> None:

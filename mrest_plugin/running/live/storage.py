@@ -14,14 +14,14 @@ import pandas as pd
 
 from ...core import checkpoint
 from ...core.errors import CheckpointError
-from ...core.readings import Below
+from ...core.readings import Above, Below
 from ..clock import Clock
 from ..drivers.protocol import Batch, Driver
 from .inbox import Delivery, Entry
 
 VERSION = 1
 
-_RECORDS = (Entry, Delivery, Batch, Below)
+_RECORDS = (Entry, Delivery, Batch, Below, Above)
 
 
 class Storage:

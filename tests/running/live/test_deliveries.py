@@ -117,6 +117,14 @@ def test_junk_is_logged_and_listed(kind, caplog):
     assert [text.split()[0] for text in reasons(live)[-3:]] == ["arrives", "there", "only"]
 
 
+def test_a_result_above_the_range_waits_in_the_checkpoint(tmp_path):
+    with running(checkpoint=tmp_path / "state") as live:
+        live.add("lab", mp.Above(2.0), time=at(3))
+    clean = running()
+    clean.estimator.update({"lab": mp.Above(2.0)}, t=3 * trial.DT)
+    assert_alike(go_live(trial.make(), checkpoint=tmp_path / "state"), clean)
+
+
 def test_the_gate_is_reported():
     live = running(estimator=trial.make(gate=4))
     live.add("lab", 99.0, time=at(7))
