@@ -51,8 +51,10 @@ HOMES = {
     "filters.receding.records": "Anchor Observation Sample Samples SampleSensor Slot Window "
     "WindowStep",
     "filters.unscented": "MultirateUnscentedKalmanFilter",
+    "running.drivers.protocol": "Effects",
     "analysis.faults.detector": "FaultDetector FaultReport _Tested",
-    "analysis.faults.isolation": "Diagnosis Evidence",
+    "analysis.faults.diagnosis": "Diagnosis Fault",
+    "analysis.faults.evidence": "Evidence",
 }
 
 # Modules that the pickles of release 0.1.0 name. One that has become a folder is not listed here:

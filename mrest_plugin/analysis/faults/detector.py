@@ -1,25 +1,30 @@
-"""Sensor fault detection from a filter's innovations."""
+"""Fault detection from an estimator's innovations."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
+from ...core import checkpoint
 from ...core.checks import Array, as_count, as_number
 from ...core.errors import InputError
 from ...core.readings import Innovation
 from ...running.drivers import driver_for
-from ...running.drivers.protocol import Driver
+from ...running.drivers.protocol import Driver, Effects
 from .cusum import cusum_limit, mean_run_length
-from .isolation import Diagnosis, Evidence, diagnose
+from .diagnosis import Diagnosis
+from .evidence import Evidence
+from .isolation import Isolation
 
 _ALMOST_ONE = 1 - 1e-6
+_SAVED_RECORDS = (Innovation, Effects)
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,7 @@ class _Tested(NamedTuple):
 
 
 class FaultDetector:
-    """Detect and isolate sensor faults from the innovations of any of this package's estimators.
+    """Detect and name faults from the innovations of any of this package's estimators.
 
     With sound sensors and a right model the innovations y are white, with covariance S. Then
 
@@ -82,7 +87,8 @@ class FaultDetector:
         The sensors to watch for drift and to suspect, usually the estimator's `channels`.
     significance : float
         The chi-square test's chance of a false alarm at each record. It also bounds the chance
-        that one call of `isolate` blames a sound sensor.
+        that one call of `isolate` blames a sound sensor. A fault is ruled out if it is less likely
+        than this share of the likeliest.
     drift_significance : float
         The cumulative test's rate of false alarms a record, all sensors together: one over the
         mean number of records before the first. It is lower if some records lack some sensors.
@@ -141,12 +147,12 @@ class FaultDetector:
         Parameters
         ----------
         source : estimator, Innovation or sequence of Innovation
-            An estimator is asked for what is new since the last call, and for all that its last
-            update changed. Records are given oldest first, and replace those kept for the span of
+            An estimator is asked for what is new since the last call, and for all that has
+            changed. Records are given oldest first, and replace those kept for the span of
             time that they cover. Records from before the window, or before a `reset`, are skipped.
         since : float, optional
             All that is kept from this time on is replaced. Give the earliest sample time after
-            `retract`, after several late updates in a row, or for a late reading in an MHE.
+            `retract`, or after late readings that leave the newest innovations as they were.
 
         Returns
         -------
@@ -162,7 +168,8 @@ class FaultDetector:
             unseen = self._unseen_from(driver) if start is None else start
             source = driver.innovations(unseen, linearised=True)
         records = [r for r in _as_records(source) if r.time > self._closed_until]
-        fresh = [Evidence.of(record, self._channels) for record in records]
+        effects = driver.fault_effects(records) if from_estimator else [None] * len(records)
+        fresh = [Evidence.of(r, self._channels, e) for r, e in zip(records, effects, strict=True)]
         first = records[0].time if records else math.inf
         last = records[-1].time if records and start is None and not from_estimator else math.inf
         self._replace(first if start is None else min(first, start), last, fresh)
@@ -171,9 +178,29 @@ class FaultDetector:
         return FaultReport(math.nan, 0.0, 0, dict.fromkeys(self._channels, 0.0))
 
     def _unseen_from(self, driver: Driver) -> float | None:
-        newest = self._kept[-1].report.time if self._kept else self._closed_until
-        start = min(newest, driver.last_sample_time())
+        changed = self._changed_from(driver) if self._kept else self._closed_until
+        start = min(changed, driver.last_sample_time())
         return start if math.isfinite(start) else None
+
+    def _changed_from(self, driver: Driver) -> float:
+        """Return the time of the oldest record that has changed, or else that of the newest.
+
+        A late reading changes the innovations after it, so look back until they are as they were.
+        """
+        kept, reach = self._kept, 1
+        while True:
+            since = kept[-min(reach, len(kept))].report.time
+            now = driver.innovations(since)
+            oldest = now[0].time if now else math.inf  # the estimator may have forgotten more
+            differing = set(map(_fingerprint, now)) ^ set(map(_fingerprint, self._since(oldest)))
+            changed = min((time for time, _ in differing), default=math.inf)
+            if changed > since or reach >= len(kept):
+                return min(changed, kept[-1].report.time)
+            reach *= 2
+
+    def _since(self, time: float) -> Iterator[Innovation]:
+        newest_first = (tested.evidence.record for tested in reversed(self._kept))
+        return takewhile(lambda record: record.time >= time, newest_first)
 
     def _replace(self, first: float, last: float, fresh: list[Evidence]) -> None:
         kept = self._kept
@@ -182,10 +209,7 @@ class FaultDetector:
             standing -= 1
         later = [kept[i].evidence for i in range(standing, len(kept)) if kept[i].report.time > last]
         sums = kept[standing - 1].sums if standing else self._closed_sums
-        tested = []
-        for evidence in fresh + later:
-            tested.append(self._test(evidence, sums))
-            sums = tested[-1].sums
+        tested = self._tested(fresh + later, sums)
 
         while len(kept) > standing:
             kept.pop()
@@ -197,8 +221,15 @@ class FaultDetector:
             _, self._closed_sums, report = kept.popleft()
             self._closed_until = report.time
 
+    def _tested(self, history: list[Evidence], sums: Array) -> list[_Tested]:
+        tested = []
+        for evidence in history:
+            tested.append(self._test(evidence, sums))
+            sums = tested[-1].sums
+        return tested
+
     def _test(self, evidence: Evidence, sums: Array) -> _Tested:
-        record, used, y, weight, membership = evidence
+        record, used, y, weight, membership, _ = evidence
         marks, weighted = membership[used], weight @ y
         variances = (marks * (weight @ marks)).sum(axis=0)
         read = variances > 0
@@ -212,18 +243,21 @@ class FaultDetector:
         return _Tested(evidence, sums, report)
 
     def isolate(self) -> Diagnosis | None:
-        """Name the faulty sensor, and estimate the fault's size and onset.
+        """Name the faulty sensor, actuator or state, and estimate the fault's size and onset.
 
-        A bias and a drift are tried in every sensor from every kept record on. The part of a fault
-        that the filter has absorbed is allowed for, if the records hold its gains.
+        Each kind of fault is tried from every kept record on, allowing for the part of it that the
+        estimator has absorbed. Actuator and process faults need `update` to have been given the
+        estimator itself. The result's `tried` lists what the records allowed.
 
         Returns
         -------
         Diagnosis or None
-            None if no fault is significant.
+            None if chance explains the innovations.
         """
         history = [tested.evidence for tested in self._kept]
-        return diagnose(history, self._channels, self._significance)
+        if not history:
+            return None
+        return Isolation(history, self._channels, self._significance).diagnosis()
 
     def reset(self) -> None:
         """Forget all records so far and clear the cumulative sums, as after a repair."""
@@ -231,6 +265,45 @@ class FaultDetector:
             self._closed_until = self._kept[-1].report.time
         self._kept.clear()
         self._closed_sums = np.zeros_like(self._closed_sums)
+
+    def save_state(self, path: checkpoint.FilePath) -> None:
+        """Write all that is needed to carry on exactly to one ``.npz`` file, atomically."""
+        records = [(tested.evidence.record, tested.evidence.effects) for tested in self._kept]
+        state = records, self._closed_until, self._closed_sums
+        checkpoint.save(path, self._configuration(), state, records=_SAVED_RECORDS)
+
+    def load_state(self, path: checkpoint.FilePath) -> None:
+        """Carry on from a file that a detector with the same arguments saved.
+
+        Raises
+        ------
+        CheckpointError
+            If the file is damaged or of another configuration. The detector is then as it was.
+        """
+        state = checkpoint.load(path, self._configuration(), records=_SAVED_RECORDS)
+        with checkpoint.reading(path):
+            records, closed_until, closed_sums = state
+            closed_until, closed_sums = float(closed_until), closed_sums.reshape(2, -1)
+            history = [Evidence.of(record, self._channels, effects) for record, effects in records]
+            kept = deque(self._tested(history, closed_sums))
+        self._kept, self._closed_until, self._closed_sums = kept, closed_until, closed_sums
+
+    def _configuration(self) -> dict[str, Any]:
+        return {
+            "kind": "fault detector",
+            "channels": self._channels,
+            "significance": self._significance,
+            "drift_shift": 2 * self._slack,
+            "the limit for drift_significance": round(self._drift_limit, 4),
+            "window": self._window,
+        }
+
+
+def _fingerprint(record: Innovation) -> tuple[float, tuple[float, ...]]:
+    """Return the time and what the tests see of a record, but for rounding."""
+    variances = np.maximum(record.S.diagonal(), 1e-300)
+    seen = np.append(record.y / np.sqrt(variances), np.log(variances))
+    return record.time, tuple(seen.round(7).tolist())
 
 
 def _as_chance(name: str, value: Any, highest: float) -> float:

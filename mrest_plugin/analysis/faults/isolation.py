@@ -1,144 +1,163 @@
-"""Which sensor is faulty, by how much, and since when: a generalised likelihood ratio test.
+"""From the kept records to a verdict. It asks in turn:
 
-A fault f in the readings moves the estimate by m, and so adds f - H m to the innovation y. The
-update makes m + K (f - H m) of m, and the prediction multiplies it by F. With a level and a slope
-for each sensor beside m in one vector v, this is linear: the addition is G v, and v moves to T v.
-The evidence for any v that starts at record k then comes from one backward pass,
-
-    r(k) = G' inv(S) y + T' r(k+1)        N(k) = G' inv(S) G + T' N(k+1) T.
-
-A fault in entry i of v alone has the size r[i] / N[i, i] and the variance 1 / N[i, i], and twice
-its log likelihood ratio is r[i]^2 / N[i, i].
+1. Is a sensor frozen?
+2. Is any single fault significant? If none is, are the innovations too large all the same?
+3. Does the likeliest fault leave much unexplained: another fault, or innovations still too large?
+4. Does a fault of another source fit nearly as well?
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, softmax
 
-from ...core.checks import Array, as_matrix, as_vector
-from ...core.errors import InputError
-from ...core.readings import Innovation
+from ...core.checks import Array
+from .diagnosis import PARTS, Diagnosis, Fault
+from .evidence import Evidence
+from .frozen import newest_repeats
+from .misfit import Squares, squares_without
+from .signatures import Signatures
+
+# The test for bias and drift has the detector's significance. Each other test has this share of it.
+_SIDE_TEST = 0.1
+# No real fault is a perfect step. One fits if it leaves less than this share of what it explains.
+_LEFT_OVER = 0.1
+# A fault that changed, or began before the window, takes several steps of its source to describe.
+_MOST_STEPS = 3
 
 
-@dataclass(frozen=True)
-class Diagnosis:
-    """The single sensor fault that explains the innovations best.
+class Isolation:
+    """One diagnosis of a history that is not empty."""
 
-    Attributes
-    ----------
-    sensor : str
-        The faulty channel.
-    kind : {"bias", "drift"}
-        A constant offset, or one that grows evenly from zero.
-    onset : float
-        The time of the record at which it began.
-    size, size_sd : float
-        The offset at the newest record in the sensor's units, and its standard deviation given
-        the sensor, kind and onset.
-    rate : float
-        The growth of the offset in unit time. It is zero for a bias.
-    statistic : float
-        Twice the log likelihood ratio against no fault.
-    shares : dict
-        Each sensor's share of the best likelihoods. Two large shares mean that the innovations
-        cannot tell those sensors apart.
-    """
+    def __init__(
+        self, history: Sequence[Evidence], sensors: Sequence[str], significance: float
+    ) -> None:
+        self._history, self._sensors, self._significance = history, sensors, significance
+        self._side = _SIDE_TEST * significance
+        self._signatures = signatures = Signatures(history, sensors)
+        self._statistics = signatures.statistics(signatures.scores)
+        self._sources = [(PARTS[kind], name) for kind, name in signatures.faults]
+        self._squares = Squares.of(history, [item.y for item in history])
+        self._repeats = [newest_repeats(history, i, name) for i, name in enumerate(sensors)]
+        # Without the estimator's gains a true fault would not fit either.
+        self._tests_fit = all(item.is_linearised for item in history if len(item.record.y))
 
-    sensor: str
-    kind: str
-    onset: float
-    size: float
-    size_sd: float
-    rate: float
-    statistic: float
-    shares: dict[str, float]
+        # Chance is allowed for by the number of candidates.
+        self._counts = counts = (signatures.information > 0).sum(axis=0)
+        of_sensor = np.array([part == "sensor" for part, _ in self._sources])
+        self._limits = np.where(
+            of_sensor,
+            chdtri(1, significance / max(counts[of_sensor].sum(), 1)),
+            chdtri(1, self._side / max(counts[~of_sensor].sum(), 1)),
+        )
+
+    def diagnosis(self) -> Diagnosis | None:
+        """Return the verdict, or None if chance explains the innovations."""
+        rarest = math.log(self._side / len(self._sensors))
+        if frozen := [r.fault for r in self._repeats if r and r.log_chance < rarest]:
+            return self._frozen(frozen)
+        if not (self._statistics >= self._limits).any():
+            misfit = self._tests_fit and self._squares.excess(self._side)
+            return self._unexplained() if misfit else None
+        faults = self._best_of_each_source()
+        fitting = [fault for fault in faults if fault.share >= self._significance * faults[0].share]
+        if self._tests_fit and not self._fits(fitting):
+            return self._unexplained()
+        first = next((fault for fault in fitting if fault.part == "sensor"), fitting[0])
+        others = [fault for fault in fitting if fault is not first]
+        return self._described("ambiguous" if others else "named", [first, *others], faults)
+
+    def _best_of_each_source(self) -> list[Fault]:
+        """Return them with their shares, the likeliest first."""
+        best: dict[tuple[str, str], Fault] = {}
+        for i in np.argsort(-self._statistics.max(axis=0), kind="stable"):
+            if self._counts[i] and self._sources[i] not in best:
+                best[self._sources[i]] = self._fault(i)
+        shares = softmax([fault.statistic / 2 for fault in best.values()]).tolist()
+        return [f._replace(share=share) for f, share in zip(best.values(), shares, strict=True)]
+
+    def _fault(self, i: int) -> Fault:
+        signatures = self._signatures
+        k = int(np.where(signatures.information[:, i] > 0, self._statistics[:, i], -1).argmax())
+        (kind, source), item = signatures.faults[i], self._history[k]
+        by_plant = PARTS[kind] != "sensor" and item.effects
+        onset = by_plant.start if by_plant else item.record.time
+        growth = self._history[-1].record.time - onset if kind == "drift" else 1.0
+        information = float(signatures.information[k, i])
+        estimate = float(signatures.scores[k, i]) / information
+        size, size_sd = growth * estimate, growth / math.sqrt(information)
+        rate = estimate if kind == "drift" else 0.0
+        return Fault(kind, source, onset, size, size_sd, rate, float(self._statistics[k, i]), 0.0)
+
+    def _fits(self, fitting: list[Fault]) -> bool:
+        """Return whether faults of these sources account for the innovations."""
+        signatures, chosen = self._signatures, [_place_of_largest(self._statistics)]
+        explained, sources = fitting[0].statistic, {(f.part, f.source) for f in fitting}
+        # Noise that was understated long before the fault does not count against it.
+        scale = self._squares.least_scale(chosen[0][0] // 2)
+        if not (self._statistics >= scale * self._limits).any():
+            return False
+        while True:
+            residuals = signatures.left_by(chosen)
+            statistics = signatures.statistics(signatures.backward_pass(residuals)[0])
+            place = _place_of_largest(statistics)
+            another = statistics[place] * (statistics[place] >= scale * self._limits.max())
+            excess = Squares.of(self._history, residuals).excess(self._side, scale)
+            if max(another, excess) <= _LEFT_OVER * explained:
+                return True
+            if not another or self._sources[place[1]] not in sources or len(chosen) == _MOST_STEPS:
+                return False
+            chosen.append(place)
+
+    def _unexplained(self) -> Diagnosis:
+        suspects = []
+        for i in range(len(self._sensors) if self._squares.excess(self._side) else 0):
+            rest = squares_without(self._history, i)
+            if rest.dofs.any() and not rest.excess(self._side):
+                suspects.append(i)
+        # With no live readings to compare, a sensor that never moved counts as frozen only here.
+        runs = [self._repeats[i] for i in suspects]
+        if frozen := [run.fault for run in runs if run and run.is_whole_record]:
+            return self._frozen(frozen)
+        sensor = self._sensors[suspects[0]] if len(suspects) == 1 else None
+        nan, shares = math.nan, dict.fromkeys(self._sensors, 0.0)
+        return Diagnosis(
+            sensor, "unknown", nan, nan, nan, nan, nan, shares, "unexplained", (), self._tried()
+        )
+
+    def _frozen(self, faults: list[Fault]) -> Diagnosis:
+        """Several can be frozen at once, as when a logger hangs. That is no ambiguity."""
+        faults = [fault._replace(share=1 / len(faults)) for fault in faults]
+        faults.sort(key=lambda fault: -fault.statistic)
+        return self._described("named", faults, faults)
+
+    def _described(self, verdict: str, candidates: list[Fault], faults: list[Fault]) -> Diagnosis:
+        first, shares = candidates[0], dict.fromkeys(self._sensors, 0.0)
+        shares |= {fault.source: fault.share for fault in faults if fault.part == "sensor"}
+        return Diagnosis(
+            sensor=first.source if first.part == "sensor" else None,
+            kind=first.kind,
+            onset=first.onset,
+            size=first.size,
+            size_sd=first.size_sd,
+            rate=first.rate,
+            statistic=first.statistic,
+            shares=shares,
+            verdict=verdict,
+            candidates=tuple(candidates),
+            tried=self._tried(),
+        )
+
+    def _tried(self) -> tuple[str, ...]:
+        counted = zip(self._signatures.faults, self._counts, strict=True)
+        kinds = {kind for (kind, _), count in counted if count}
+        if any(item.record.z is not None for item in self._history):
+            kinds.add("frozen")
+        return tuple(kind for kind in PARTS if kind in kinds) + ("unknown",) * self._tests_fit
 
 
-class Evidence(NamedTuple):
-    """A record's ordinary residuals, which leaves out the censored ones, and their weight."""
-
-    record: Innovation
-    used: Array
-    y: Array
-    weight: Array
-    membership: Array  # entry by sensor, for all entries
-
-    @classmethod
-    def of(cls, record: Innovation, sensors: Sequence[str]) -> Evidence:
-        size = len(record.channels)
-        used = np.flatnonzero(np.logical_not(record.below))
-        y = as_vector("the innovation's y", np.ravel(record.y)[used], len(used))
-        S = as_matrix("the innovation's S", record.S, size, size)[used[:, None], used]
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(S))
-        except np.linalg.LinAlgError:
-            raise InputError(f"the innovation's S must be positive definite, got {S!r}") from None
-        membership = np.array([[c == s for s in sensors] for c in record.channels], dtype=float)
-        return cls(record, used, y, root.T @ root, membership.reshape(size, len(sensors)))
-
-
-def diagnose(
-    history: Sequence[Evidence], sensors: Sequence[str], significance: float
-) -> Diagnosis | None:
-    """Return the likeliest fault, or None if chance explains the best of so many candidates."""
-    if not history:
-        return None
-    scores, information = _backward_pass(history, len(sensors))
-    # A fault cannot be seen to start where its sensor was not read.
-    read = np.array([item.membership[item.used].any(axis=0) for item in history])
-    possible = read[:, None, :] & (information > 0)
-    statistics = np.divide(scores**2, information, out=np.zeros_like(scores), where=possible)
-    best = np.unravel_index(statistics.argmax(), statistics.shape)
-    if not possible.any() or statistics[best] < chdtri(1, significance / possible.sum()):
-        return None
-
-    start, is_drift, sensor = best
-    onset = history[start].record.time
-    growth = history[-1].record.time - onset if is_drift else 1.0
-    estimate = float(scores[best] / information[best])
-    shares = softmax(statistics.max(axis=(0, 1)) / 2)
-    return Diagnosis(
-        sensor=sensors[sensor],
-        kind="drift" if is_drift else "bias",
-        onset=onset,
-        size=estimate * growth,
-        size_sd=float(growth / np.sqrt(information[best])),
-        rate=estimate if is_drift else 0.0,
-        statistic=float(statistics[best]),
-        shares=dict(zip(sensors, shares.tolist(), strict=True)),
-    )
-
-
-def _backward_pass(history: Sequence[Evidence], sensors: int) -> tuple[Array, Array]:
-    """Return r[i] and N[i, i], indexed by onset, kind (level or slope) and sensor."""
-    gains = [item.record.K for item in history if item.record.K is not None]
-    states = len(gains[0]) if gains else 0
-    levels, slopes = slice(0, sensors), slice(sensors, 2 * sensors)
-    shift = slice(2 * sensors, None)
-    size = 2 * sensors + states
-    r, N = np.zeros(size), np.zeros((size, size))
-    scores, information = np.empty((2, len(history), 2 * sensors))
-
-    later = history[-1].record
-    for k in reversed(range(len(history))):
-        record, used, y, weight, membership = history[k]
-        G = np.zeros((len(membership), size))
-        G[:, levels] = membership
-        T = np.eye(size)
-        T[levels, slopes] = (later.time - record.time) * np.eye(sensors)
-        if record.K is not None and record.H is not None:
-            G[:, shift] = -record.H
-            T[shift] += record.K @ G
-        if later.F is not None and states:
-            T[shift] = later.F @ T[shift]
-        weighted = G[used].T @ weight
-        r = weighted @ y + T.T @ r
-        N = weighted @ G[used] + T.T @ N @ T
-        scores[k], information[k] = r[: 2 * sensors], N.diagonal()[: 2 * sensors]
-        later = record
-    return scores.reshape(-1, 2, sensors), information.reshape(-1, 2, sensors)
+def _place_of_largest(table: Array) -> tuple[int, int]:
+    return divmod(int(table.argmax()), table.shape[1])

@@ -183,6 +183,10 @@ class ModelFunctions:
         y, H = _linearise(self._output_of_pair, pair, known)
         return y, H[:, : self.dim_x], H[:, self.dim_x :]
 
+    def input_vector(self, u: Any) -> Array:
+        """Return `u` as a vector, with 0 for the inputs that it leaves out."""
+        return np.nan_to_num(self._known.pack([], u, None, None)[: self.dim_u])
+
     def step_count(self, dt: float | None) -> int:
         """Return the number of a discrete model's steps that make up the time `dt`."""
         return len(self._lengths(dt))

@@ -14,8 +14,9 @@ from filterpy.kalman import KalmanFilter
 from ...core.checkpoint import FilePath
 from ...core.checks import Array, as_covariance
 from ...core.errors import InputError
-from ...core.readings import Innovation
-from .protocol import SLACK, Batch, Guard, Noise, Sensors, Step, unguarded
+from ...core.readings import Innovation, Move
+from .effects import Response, effects_on, function_response, linear_response, model_response
+from .protocol import SLACK, Batch, Effects, Guard, Noise, Sensors, Step, unguarded
 from .sensors import function_sensors, linear_sensors, model_sensors
 
 PredictArgs = Callable[[float], Mapping[str, Any]]
@@ -141,6 +142,17 @@ class FilterDriver:
 
     def innovations(self, since: float | None, *, linearised: bool = False) -> list[Innovation]:
         return self._kf.innovations(since, linearised=linearised)
+
+    def fault_effects(self, records: Sequence[Innovation]) -> list[Effects | None]:
+        return effects_on(records, self, self._response)
+
+    def _response(self, move: Move) -> Response:
+        kf = self._kf
+        if isinstance(kf, KalmanFilter) or kf.fx is None:
+            return linear_response(move, kf.F, kf.B, self.dt)
+        if self._model is not None and kf.fx == self._model.step:
+            return model_response(move, self._model)
+        return function_response(move, kf.fx, (1, -1) if kf.vectorized else np.shape(kf.x))
 
     def last_sample_time(self) -> float:
         last = self._kf.innovation

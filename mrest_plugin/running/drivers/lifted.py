@@ -8,6 +8,8 @@ import numpy as np
 
 from ...core.checks import Array
 from ...core.errors import InputError
+from ...core.readings import Move
+from .effects import Response, frame_response
 from .filter import FilterDriver
 from .protocol import Batch, Noise, Sensors, Step
 from .sensors import linear_sensors
@@ -48,6 +50,9 @@ class LiftedDriver(FilterDriver):
     def step(self, step: Step) -> list[Batch]:
         self._kf.predict(**self._step_arguments(self.t, step.u))
         return self.begin(step.batches, step.next_u)
+
+    def _response(self, move: Move) -> Response:
+        return frame_response(move, self._kf.lifted)
 
     def record_times(self, sample_times: Array) -> Array:
         frames = np.array([self._kf.lifted.nearest(t, self.t0)[0] for t in sample_times])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,8 @@ from ...core.errors import InputError, LateMeasurementError
 from ...core.readings import Innovation
 from ...mhe.estimator import MultirateMHE
 from ...models.dompc.functions import ModelFunctions
-from .protocol import Batch, Guard, Noise, Sensors, Step, unguarded
+from .effects import effects_on, model_response
+from .protocol import Batch, Effects, Guard, Noise, Sensors, Step, unguarded
 from .sensors import model_sensors
 
 _TUNE_A_FILTER = (
@@ -61,11 +62,11 @@ class MHEDriver:
     def max_delay(self) -> float:
         return self._mhe.settings.longest_delay
 
-    @cached_property
+    @property
     def _model(self) -> ModelFunctions:
         model = self._mhe.model
         estimated = {name.split("[")[0] for name in self.state_names[model.n_x :]}
-        return ModelFunctions(model, self.dt, list(estimated))
+        return _functions_of(model, self.dt, frozenset(estimated))
 
     def sensors(self) -> Sensors:
         return model_sensors(self._model, self._output_arguments)
@@ -131,6 +132,10 @@ class MHEDriver:
     def innovations(self, since: float | None, *, linearised: bool = False) -> list[Innovation]:
         return self._mhe.innovations(since, linearised=linearised)
 
+    def fault_effects(self, records: Sequence[Innovation]) -> list[Effects | None]:
+        respond = partial(model_response, model=self._model, with_channels=True)
+        return effects_on(records, self, respond)
+
     def last_sample_time(self) -> float:
         return np.inf
 
@@ -161,6 +166,12 @@ class MHEDriver:
 
     def trial(self, *, gated: bool) -> Self:
         raise InputError(_TUNE_A_FILTER)
+
+
+@lru_cache(maxsize=8)
+def _functions_of(model: Any, t_step: float, estimated: frozenset[str]) -> ModelFunctions:
+    """Compile once, though a fault detector makes a new driver at every step."""
+    return ModelFunctions(model, t_step, estimated)
 
 
 def _one_a_channel(

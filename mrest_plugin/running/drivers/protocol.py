@@ -61,6 +61,20 @@ class Noise(NamedTuple):
     variance_scales: Mapping[str, float]  # by channel, for readings with their own variance
 
 
+class Effects(NamedTuple):
+    """What faults of unit size do to the plant, from `start` up to an innovation record.
+
+    There is a column for a constant in each state's right-hand side. Then come two for each input:
+    an offset, and a relative error. The rows are those of the record's `F` and `y`.
+    """
+
+    start: float
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    on_state: Array
+    on_readings: Array  # other than by way of the state
+
+
 class Driver(Protocol):
     """An estimator of any kind. Times are on its own clock, and states are flat vectors."""
 
@@ -129,6 +143,9 @@ class Driver(Protocol):
         """Return the kept history's times, and the means and covariances there in hindsight."""
 
     def innovations(self, since: float | None, *, linearised: bool = False) -> list[Innovation]: ...
+
+    def fault_effects(self, records: Sequence[Innovation]) -> list[Effects | None]:
+        """Return the effects on each of its linearised records, or None where they are unknown."""
 
     def last_sample_time(self) -> float:
         """Return the time from which the last update changed the innovations; inf if unknown."""
