@@ -1,9 +1,9 @@
 """A sensor that repeats one reading for longer than a live one would.
 
-A live sensor repeats itself if it is coarse, or if its results are held between samples. So a run
-of n repeats is given the larger of two chances. One is p^n, where p is the chance that two readings
-with the stated noise round to the same value, on the finest grid that the sensor has shown. The
-other is that of n more repeats after those that it made before, by Laplace's rule of succession.
+A live sensor repeats itself if its results are held between samples, or if it is coarse. So a run
+of n repeats has two chances. By habit, it is that of n more repeats after those that the sensor
+made before, by Laplace's rule of succession. By rounding, it is at most (q / sd)^n, where q is the
+finest step that the sensor has shown and sd is its noise.
 """
 
 from __future__ import annotations
@@ -20,11 +20,12 @@ from .evidence import Evidence
 
 
 class Repeats(NamedTuple):
-    """A sensor's newest run of equal readings, as a fault. `log_chance` is a live sensor's."""
+    """A sensor's newest run of equal readings, as a fault, and the logs of its two chances."""
 
     fault: Fault
-    log_chance: float
-    is_whole_record: bool
+    by_habit: float
+    by_rounding: float
+    never_moved: bool
 
 
 def newest_repeats(history: Sequence[Evidence], sensor: int, name: str) -> Repeats | None:
@@ -43,12 +44,12 @@ def newest_repeats(history: Sequence[Evidence], sensor: int, name: str) -> Repea
     first = changes[-1] + 1 if len(changes) else 0
     repeats, earlier = len(steps) - first, first - len(changes)
     item, place, _ = entries[-1]
-    log_chance = 0.0
+    by_habit = by_rounding = 0.0
     if len(changes):
-        same_value = steps[changes].min() * math.sqrt(item.weight[place, place] / (4 * math.pi))
         by_habit = betaln(earlier + repeats + 1, len(changes)) - betaln(earlier + 1, len(changes))
-        log_chance = min(0.0, max(repeats * math.log(same_value), by_habit))
+        coarseness = steps[changes].min() * math.sqrt(item.weight[place, place])
+        by_rounding = repeats * math.log(min(coarseness, 1.0))
     entry, onset = item.used[place], entries[first][0].record.time
     size, size_sd = float(item.y[place]), math.sqrt(item.record.S[entry, entry])
-    fault = Fault("frozen", name, onset, size, size_sd, 0.0, -2 * float(log_chance), 1.0)
-    return Repeats(fault, log_chance, not len(changes))
+    fault = Fault("frozen", name, onset, size, size_sd, 0.0, -2 * float(by_habit), 1.0)
+    return Repeats(fault, by_habit, by_rounding, not len(changes))

@@ -41,7 +41,9 @@ class Isolation:
         self._statistics = signatures.statistics(signatures.scores)
         self._sources = [(PARTS[kind], name) for kind, name in signatures.faults]
         self._squares = Squares.of(history, [item.y for item in history])
-        self._repeats = [newest_repeats(history, i, name) for i, name in enumerate(sensors)]
+        runs = [newest_repeats(history, i, name) for i, name in enumerate(sensors)]
+        self._runs = [run for run in runs if run]
+        self._rarest = math.log(self._side / len(sensors))
         # Without the estimator's gains a true fault would not fit either.
         self._tests_fit = all(item.is_linearised for item in history if len(item.record.y))
 
@@ -56,8 +58,8 @@ class Isolation:
 
     def diagnosis(self) -> Diagnosis | None:
         """Return the verdict, or None if chance explains the innovations."""
-        rarest = math.log(self._side / len(self._sensors))
-        if frozen := [r.fault for r in self._repeats if r and r.log_chance < rarest]:
+        unusual = [run for run in self._runs if run.by_habit < self._rarest]
+        if frozen := [run.fault for run in unusual if run.by_rounding < self._rarest]:
             return self._frozen(frozen)
         if not (self._statistics >= self._limits).any():
             misfit = self._tests_fit and self._squares.excess(self._side)
@@ -67,6 +69,10 @@ class Isolation:
         if self._tests_fit and not self._fits(fitting):
             return self._unexplained()
         first = next((fault for fault in fitting if fault.part == "sensor"), fitting[0])
+        # Rounding does not excuse the repeats of a sensor that is wrong as well.
+        blamed = first.source if first.part == "sensor" else None
+        if frozen := [run.fault for run in unusual if run.fault.source == blamed]:
+            return self._frozen(frozen)
         others = [fault for fault in fitting if fault is not first]
         return self._described("ambiguous" if others else "named", [first, *others], faults)
 
@@ -117,12 +123,12 @@ class Isolation:
         for i in range(len(self._sensors) if self._squares.excess(self._side) else 0):
             rest = squares_without(self._history, i)
             if rest.dofs.any() and not rest.excess(self._side):
-                suspects.append(i)
-        # With no live readings to compare, a sensor that never moved counts as frozen only here.
-        runs = [self._repeats[i] for i in suspects]
-        if frozen := [run.fault for run in runs if run and run.is_whole_record]:
+                suspects.append(self._sensors[i])
+        # A sensor that never moved has no habit to go by, so it counts as frozen only here.
+        runs = [run for run in self._runs if run.fault.source in suspects]
+        if frozen := [run.fault for run in runs if run.never_moved or run.by_habit < self._rarest]:
             return self._frozen(frozen)
-        sensor = self._sensors[suspects[0]] if len(suspects) == 1 else None
+        sensor = suspects[0] if len(suspects) == 1 else None
         nan, shares = math.nan, dict.fromkeys(self._sensors, 0.0)
         return Diagnosis(
             sensor, "unknown", nan, nan, nan, nan, nan, shares, "unexplained", (), self._tried()
