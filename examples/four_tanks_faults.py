@@ -1,4 +1,4 @@
-"""Four unevenly sampled tanks: find a drifting and a biased sensor, then estimate the levels."""
+"""Four unevenly sampled tanks: find faulty sensors and a weak pump, then estimate the levels."""
 
 import argparse
 from pathlib import Path
@@ -40,7 +40,7 @@ def watch(title: str, run: tanks.Run, fault: np.ndarray, start: int, axes: list[
     print(f"  three of them in a row: frame {in_a_row}; cumulative alarm: frame {alarmed}")
     if found:
         print(
-            f"  ten frames after that: {found.kind} in {found.sensor} since t = {found.onset:g}, "
+            f"  ten frames after that: {found.kind} in {found.source} since t = {found.onset:g}, "
             f"now {found.size:.2f} +- {found.size_sd:.2f} (true {truth:.2f})"
         )
 
@@ -53,6 +53,33 @@ def watch(title: str, run: tanks.Run, fault: np.ndarray, start: int, axes: list[
         axis.axhline(1, color="black", linestyle="--", linewidth=1, label="limit")
         axis.axvline(start, color="grey", linestyle=":", label="fault begins")
     axes[1].legend(loc="upper right")
+
+
+def name_faults(seed: int) -> None:
+    """Diagnose other faults, 200 frames after they begin."""
+    frames, start = 240, 40
+    run = tanks.simulate(frames, seed=seed)
+    asked, frozen = run.us.copy(), run.zs.copy()
+    asked[start:] /= 0.7
+    frozen[start:, 1::4] = run.zs[start - 1, 5]
+    biases = sum(tanks.sensor_fault(frames, h, start, bias=tanks.BIAS) for h in ("h1", "h3"))
+    cases = {
+        "The pump gives 70 % of what is asked": (run.zs, asked),
+        "The pump gives 2,000 less than is asked": (run.zs, run.us + 2000 * (asked > run.us)),
+        "h2 freezes": (frozen, run.us),
+        "Two sensors are biased": (run.zs + biases, run.us),
+    }
+    for title, (zs, us) in cases.items():
+        kf = make_filter(tanks.DISTURBANCE_VARIANCE)
+        detector = FaultDetector(kf.channels)
+        for z, u in zip(zs, us, strict=True):
+            kf.update(z, u=u)
+            detector.update(kf)
+            kf.predict(u)
+        found = detector.isolate()
+        print(f"{title}, from t = {start * tanks.FRAME:g}: {found.verdict if found else 'missed'}")
+        for fault in found.candidates if found else ():
+            print(f"  {fault.kind} in {fault.source} since t = {fault.onset:g}: {fault.size:.4g}")
 
 
 def estimate(disturbance_variance: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +113,7 @@ def main() -> None:
     watch("Drift of 0.01 a minute in h1", run, drift, tanks.DRIFT_FRAME, list(axes[:, 0]))
     bias = tanks.sensor_fault(tanks.FRAMES, "h3", tanks.BIAS_FRAME, bias=tanks.BIAS)
     watch("Bias of 10 in h3", run, bias, tanks.BIAS_FRAME, list(axes[:, 1]))
+    name_faults(arguments.seed)
 
     lower.suptitle("Example 2: state estimation", fontweight="bold")
     axes = lower.subplots(2, 2)

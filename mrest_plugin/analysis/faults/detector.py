@@ -79,7 +79,7 @@ class FaultDetector:
     - a' inv(S) y / sqrt(a' inv(S) a) is standard normal, where a marks the entries of one sensor.
       An upward and a downward cumulative sum of it find faults that are too small for one record.
 
-    Readings that a gate refused count as evidence. Those under a detection limit do not.
+    Readings that a gate refused count as evidence. Those beyond a limit do not.
 
     Parameters
     ----------

@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, record: Innovation, sensors: Sequence[str], effects: Effects | None) -> Evidence:
         size = len(record.channels)
-        used = np.flatnonzero(np.logical_not(record.below))
+        used = np.flatnonzero(np.logical_not(record.censored))
         y = as_vector("the innovation's y", np.ravel(record.y)[used], len(used))
         S = as_matrix("the innovation's S", record.S, size, size)[used[:, None], used]
         try:

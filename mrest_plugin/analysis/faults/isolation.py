@@ -119,11 +119,11 @@ class Isolation:
             chosen.append(place)
 
     def _unexplained(self) -> Diagnosis:
-        suspects = []
-        for i in range(len(self._sensors) if self._squares.excess(self._side) else 0):
-            rest = squares_without(self._history, i)
-            if rest.dofs.any() and not rest.excess(self._side):
-                suspects.append(self._sensors[i])
+        suspects = [
+            name
+            for i, name in enumerate(self._sensors)
+            if not self._squares.look_sound() and squares_without(self._history, i).look_sound()
+        ]
         # A sensor that never moved has no habit to go by, so it counts as frozen only here.
         runs = [run for run in self._runs if run.fault.source in suspects]
         if frozen := [run.fault for run in runs if run.never_moved or run.by_habit < self._rarest]:

@@ -71,7 +71,8 @@ class Posterior:
             if linearised:
                 into = transition.A.dot(identity[:size])
                 known = {"u": node.known_u.copy(), "tvp": node.tvp.copy(), "p": node.p_set.copy()}
-                moves.append(Move(node.length, before.x.copy(), into, False, known))
+                dt = node.length * self._window.t_step
+                moves.append(Move(dt, before.x.copy(), into, False, known))
                 F = into.dot(F)
             if node.step < self._window.padded:
                 continue

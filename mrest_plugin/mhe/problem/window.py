@@ -60,6 +60,7 @@ class Window:
         self.constraint_names = parts.nl_cons_names
         still = weights.silent[len(weights.silent) - self.stage.n_p :]
         self.constant_parameters = self.stage.n_x + np.flatnonzero(still)
+        self.t_step: float = settings.t_step
         self._slow = {}
         for name, period in settings.slow_period.items():
             for row in channels.rows(name) if settings.structure == "fixed" else ():
