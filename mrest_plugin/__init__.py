@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from .core import pickles as _pickles
 
 if TYPE_CHECKING:
+    from .analysis.comparison.compare import compare
     from .analysis.faults.detector import FaultDetector
+    from .analysis.fitting.fit import fit
+    from .analysis.fitting.tuning import tune_noise
     from .analysis.monte_carlo import monte_carlo
-    from .analysis.tuning import tune_noise
     from .core.errors import (
         CheckpointError,
         InputError,
@@ -48,9 +50,11 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that a filterpy user never waits for do-mpc or pandas.
 _EXPORTS = {
+    "analysis.comparison.compare": ["compare"],
     "analysis.faults.detector": ["FaultDetector"],
+    "analysis.fitting.fit": ["fit"],
+    "analysis.fitting.tuning": ["tune_noise"],
     "analysis.monte_carlo": ["monte_carlo"],
-    "analysis.tuning": ["tune_noise"],
     "core.errors": [
         "CheckpointError",
         "InputError",
@@ -119,6 +123,8 @@ __all__ = [
     "RecedingHorizonKalmanFilter",
     "SolverError",
     "augment",
+    "compare",
+    "fit",
     "lift",
     "monte_carlo",
     "noise_cutoff",

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from tqdm.auto import tqdm
 
 from ..core.checks import as_count, check_choice, check_names
 from ..core.errors import InputError
+from .parallel import in_order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,12 +127,10 @@ def monte_carlo(
         raise InputError(f"estimators must be a dict of functions by name, got {estimators!r}")
     runs, seed = as_count("runs", runs, minimum=1), as_count("seed", seed)
     check_choice("on_failure", on_failure, ("raise", "record"))
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs must be None or a whole number other than 0, got {n_jobs!r}")
 
     tasks = (delayed(_run)(simulate, estimators, seed, i, on_failure) for i in range(runs))
     hidden = None if progress is None else not progress
-    outcomes = list(tqdm(_in_order(tasks, n_jobs), total=runs, unit="run", disable=hidden))
+    outcomes = list(tqdm(in_order(tasks, n_jobs), total=runs, unit="run", disable=hidden))
     scores, failures = {}, {}
     for name in estimators:
         own = {i: outcome[name] for i, outcome in enumerate(outcomes)}
@@ -145,14 +144,6 @@ def monte_carlo(
         table = pd.DataFrame(list(finished.values()), index=list(finished), dtype=float)
         scores[name] = table.reindex(pd.RangeIndex(runs, name="run"))
     return Study(scores, failures)
-
-
-def _in_order(tasks: Iterable[Any], n_jobs: int | None) -> Iterable[Any]:
-    try:
-        parallel = Parallel(n_jobs, return_as="generator")
-    except ValueError:  # this backend hands back all results at the end
-        parallel = Parallel(n_jobs)
-    return parallel(tasks)
 
 
 def _run(

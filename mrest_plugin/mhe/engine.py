@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -56,6 +56,7 @@ class Engine:
         self.bounds = Bounds(mhe, self.vectors)
         self.covariances: Covariances | None = None
         self.held: tuple[int, ...] = ()
+        self.variance_scales: Mapping[str, float] = {}  # see `Tuner`
         self._run: Run | None = None
         self._handed_out = np.zeros(0)  # the last state, to notice a write to x0 or p_est0
         # The host calls tvp_fun and p_fun once a step, so a step that starts a run reuses these.
@@ -127,6 +128,10 @@ class Engine:
             self._start("set_initial_guess() was called")
         self.vectors.guess_from_initial_values(assembly.parts)
         self._mhe.flags["set_initial_guess"] = True
+
+    def resume(self, run: Run) -> None:
+        """Carry on with a run that has been moved to the latest set-up."""
+        self._run = run
 
     def forget_run(self) -> None:
         self._run = None

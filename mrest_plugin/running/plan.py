@@ -16,6 +16,8 @@ from .drivers.protocol import Driver
 from .inputs import Inputs, LoggedInput, averaged_names, evaluate, input_names, warn_if_missed
 from .schedule import MOST_STEPS, Grid, Reasons, Screen
 
+AFTER_THE_END = "arrives after the end"
+
 # More idle steps than this, and than the log is long, mean that the two clocks do not agree.
 _LONGEST_WAIT = 100_000
 _LIMITS = ("below", "above")
@@ -93,7 +95,7 @@ def make_plan(
     reasons.texts[offered] = list(map(Screen(driver, max_delay).reason, *columns))
 
     steps = _step_count(step[reasons.usable], grid, clock, start, end)
-    reasons.add("arrives after the end", step > steps)
+    reasons.add(AFTER_THE_END, step > steps)
 
     # One row more than the plan has, for the end of the last mean.
     times = grid.time(np.arange(steps + 2))[:, None] + driver.input_offsets

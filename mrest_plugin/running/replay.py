@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from ..core.checks import Array
 from ..core.errors import InputError
@@ -18,11 +17,10 @@ from .drivers import driver_for
 from .drivers.protocol import SLACK, Batch, Driver
 from .inputs import Inputs
 from .plan import Plan, is_tidy, make_plan
+from .progress import progress_bar
 from .residuals import innovation_table
 from .result import ReplayResult, Trajectory
 from .stepping import batches_by_step, match_readings, run
-
-_QUIET_SECONDS = 2.0
 
 
 def replay(
@@ -91,7 +89,7 @@ def replay(
     """
     driver = driver_for(estimator, predict_args)
     names = _state_names(state_names, driver)
-    log = _as_log(log)
+    log = as_log(log)
     plan = make_plan(
         driver,
         log,
@@ -103,24 +101,15 @@ def replay(
         time_unit=time_unit,
         max_delay=driver.max_delay,
     )
-    count, size = plan.steps + 1, len(names)
-    times, xs, Ps = np.empty(count), np.empty((count, size)), np.empty((count, size, size))
-    steps = _with_progress(run(driver, plan, batches_by_step(plan.readings)), count, progress)
-    too_late: list[Batch] = []
     with driver.keeping_all():
-        for k, left in enumerate(steps):
-            times[k], (xs[k], Ps[k]) = driver.t, driver.belief()
-            too_late += left
+        online, too_late = follow(driver, plan, progress)
+        times = online.times
         smoothed, smoothed_Ps = _hindsight(driver, times)
         earliest = plan.readings["t"].min()  # before the start, if the run is a resumed one
         since = earliest - driver.dt if earliest < times[0] else times[0]
         table = innovation_table(driver.innovations(since))
 
-    u = plan.inputs
-    if u is not None and not driver.framed:  # an output goes with the step that led to it
-        u = np.concatenate([u[:1], u[:-1]])
-    index = plan.clock.to_log(times)
-    online = Trajectory(xs, Ps, index, times, u, names, driver.channels, driver.sensors())
+    online.names = names
     return ReplayResult(
         online,
         replace(online, xs=smoothed, Ps=smoothed_Ps),
@@ -130,14 +119,24 @@ def replay(
     )
 
 
-def _with_progress(steps: Iterable[Any], count: int, progress: bool | None) -> Iterable[Any]:
-    if progress is False:
-        return steps
-    shown = {"disable": False} if progress else {"disable": None, "delay": _QUIET_SECONDS}
-    return tqdm(steps, "replay", total=count, unit="step", leave=False, **shown)
+def follow(driver: Driver, plan: Plan, progress: bool | None) -> tuple[Trajectory, list[Batch]]:
+    """Carry a plan out. Return what was known after each step, and the batches that were left."""
+    count, names = plan.steps + 1, driver.state_names
+    times, xs = np.empty(count), np.empty((count, len(names)))
+    Ps = np.empty((count, len(names), len(names)))
+    steps = run(driver, plan, batches_by_step(plan.readings))
+    too_late: list[Batch] = []
+    for k, left in enumerate(progress_bar(steps, "replay", count, "step", progress)):
+        times[k], (xs[k], Ps[k]) = driver.t, driver.belief()
+        too_late += left
+    u = plan.inputs
+    if u is not None and not driver.framed:  # an output goes with the step that led to it
+        u = np.concatenate([u[:1], u[:-1]])
+    index = plan.clock.to_log(times)
+    return Trajectory(xs, Ps, index, times, u, names, driver.channels, driver.sensors()), too_late
 
 
-def _as_log(log: Any) -> pd.DataFrame:
+def as_log(log: Any) -> pd.DataFrame:
     """Take a tidy log as it is, unless its cells are still to be read, as text and `Below` are."""
     if not is_tidy(log):
         return read_log(log)

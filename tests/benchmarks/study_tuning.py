@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrest_plugin import tune_noise
-from tests.analysis.test_tuning import TRUE, mistuned
+from tests.analysis.fitting.test_tuning import TRUE, mistuned
 from tests.running.trial import simulate
 
 RUNS, STEPS = 60, 400

@@ -198,6 +198,35 @@ class ModelFunctions:
         known = self._known.pack(self._step_needs, u, tvp, p)
         return self._algebraic.solve(self._as_states(x).reshape(-1, self.dim_x), known), known
 
+    def known(self, u: Any = None, tvp: Any = None, p: Any = None) -> Array:
+        """Return the last argument of `rhs`, `alg` and `meas`."""
+        return self._known.pack([*self._step_needs, *self._output_needs], u, tvp, p)
+
+    def algebraic_states(self, x: Any, known: Array) -> Array:
+        """Return z for one state."""
+        return self._algebraic.solve(self._as_state(x)[None], known)[0, self.dim_x :]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those that are not estimated, for calls that give none; NaN where there is no value."""
+        names, known = self._known.groups["p"].names, self._known.pack([], None, None, None)
+        return dict(zip(names, known[len(known) - len(names) :].tolist(), strict=True))
+
+    @property
+    def channels_of_state(self) -> set[str]:
+        """Those that depend on the state, or on z."""
+        rows = [row for i in (0, 1) for row in self.meas.jac_sparsity(0, i).row()]
+        return {self.channels[row] for row in rows}
+
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Return what is equal for equal equations."""
+        equations = (function.serialize() for function in (self.rhs, self.alg, self.meas))
+        return self.state_names, tuple(self.parameters), self.continuous, *equations
+
+    def set_parameters(self, p: Any) -> None:
+        """Change all `parameters`, or some of them by name."""
+        self._known.set_defaults(None, p)
+
     def _as_states(self, x: Any) -> Array:
         states = np.array(x, dtype=float, order="C")
         if states.ndim not in (1, 2) or states.shape[-1] != self.dim_x or not states.size:
@@ -235,6 +264,9 @@ class _Known:
         self.labels = [(key, name) for key, group in self.groups.items() for name in group.names]
         self._places = Variables({key: group.size for key, group in self.groups.items()}).slices
         self._defaults = np.full(len(self.labels), np.nan)
+        self.set_defaults(tvp, p)
+
+    def set_defaults(self, tvp: Any, p: Any) -> None:
         self._defaults = self.pack([], None, tvp, p)
 
     def pack(self, needed: list[int], *values: Any) -> Array:

@@ -11,15 +11,30 @@ from typing import Any, Self
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
+from ...core.channels import Channels
 from ...core.checkpoint import FilePath
 from ...core.checks import Array, as_covariance
 from ...core.errors import InputError
+from ...core.pickles import PACKAGE
 from ...core.readings import Innovation, Move
 from .effects import Response, effects_on, function_response, linear_response, model_response
-from .protocol import SLACK, Batch, Effects, Guard, Noise, Sensors, Step, unguarded
+from .protocol import (
+    SLACK,
+    Batch,
+    Effects,
+    Equations,
+    Guard,
+    Noise,
+    Sensors,
+    Step,
+    Tuning,
+    unguarded,
+)
 from .sensors import function_sensors, linear_sensors, model_sensors
 
 PredictArgs = Callable[[float], Mapping[str, Any]]
+_MODEL = ("F", "B", "H", "fx", "hx", "FJacobian", "HJacobian")
+_FAR = 1e100
 
 
 class FilterDriver:
@@ -159,7 +174,7 @@ class FilterDriver:
         return np.inf if last is None else last.time
 
     def last_rejected(self) -> list[str]:
-        last = self._kf.innovation if self.gated else None
+        last = self._kf.innovation if self._kf.gate is not None else None
         return [] if last is None else list(compress(last.channels, last.rejected))
 
     def step_failed(self) -> bool:
@@ -187,28 +202,93 @@ class FilterDriver:
             )
         R = _as_matrix("R", kf.R, len(self.channels))
         sources = states if len(Q) == len(states) else tuple(f"w[{i}]" for i in range(len(Q)))
-        return Noise(Q, R, sources, self.channels, dict(kf.variance_scales or {}))
+        to_density = np.full(len(Q), 1 / self.dt if kf.Qc is None else 1.0)
+        return Noise(Q, R, sources, self.channels, dict(kf.variance_scales or {}), to_density)
 
-    def set_noise(self, Q: Array, R: Array, variance_scales: Mapping[str, float]) -> None:
+    def reading_variance(self, channel: str, own: Array) -> Array:
+        R, i = _as_matrix("R", self._kf.R, len(self.channels)), self._place_in_R(channel)
+        scale = (self._kf.variance_scales or {}).get(channel, 1.0)
+        return np.where(np.isnan(own), R[i, i], scale * own)
+
+    def _place_in_R(self, channel: str) -> int:
+        return self.channels.index(channel)
+
+    def parameters(self) -> dict[str, float]:
+        return self._model.parameters if self._model else {}
+
+    def model_attributes(self) -> dict[str, Any] | None:
         kf = self._kf
-        if kf.Qc is None:
-            kf.Q = Q.copy()
-        else:
-            kf.Qc = Q.copy()
-        kf.R = R.copy()
-        if variance_scales or kf.variance_scales:
-            kf.variance_scales = dict(variance_scales)
+        if self._model or self.framed or (kf.Qc is not None and isinstance(kf, KalmanFilter)):
+            return None
+        return {name: value for name, value in vars(kf).items() if name in _MODEL}
+
+    def equations(self) -> Equations | None:
+        kf, model = self._kf, self._model
+        if not (self._reads_by_model() and kf.fx == model.step and _has_our_methods(kf)):
+            return None
+        limits = _clipped_to(kf.project, *self.belief())
+        if limits is None:
+            return None
+        return Equations(model, self._known, limits, kf.Qc is not None)
+
+    def _known(self, t: float, u: Array | None) -> Array:
+        return self._model.known(**self._step_arguments(t, u))
 
     @property
-    def gated(self) -> bool:
-        return self._kf.gate is not None
+    def started(self) -> bool:
+        return self._kf.innovation is not None or len(self._kf.smooth()[0]) > 1
 
-    def trial(self, *, gated: bool) -> Self:
+    def retune(self, tuning: Tuning) -> None:
+        kf, noise = self._kf, tuning.noise
+        if kf.Qc is None:
+            kf.Q = noise.Q.copy()
+        else:
+            kf.Qc = noise.Q.copy()
+        kf.R = noise.R.copy()
+        if noise.variance_scales or kf.variance_scales:
+            kf.variance_scales = dict(noise.variance_scales)
+        if tuning.parameters:
+            self._model.set_parameters(tuning.parameters)
+        for name, value in (tuning.attributes or {}).items():
+            setattr(kf, name, value)
+        if tuning.start is not None:
+            x, P = tuning.start
+            kf.x, kf.P = x.reshape(np.shape(kf.x)).copy(), P.copy()
+
+    @property
+    def gate(self) -> Array | None:
+        return Channels(self.channels).thresholds("gate", self._kf.gate)
+
+    def trial(self, gate: Array | None = None, *, certain: bool = False) -> Self:
         kf = copy.deepcopy(self._kf)
-        kf.max_delay = np.inf
-        if not gated:
-            kf.gate = None
+        kf.max_delay, kf.gate = np.inf, None
+        if gate is not None:
+            kf.gate = {name: g for name, g in zip(self.channels, gate, strict=True) if g < np.inf}
+        for name in ("P", "Q" if kf.Qc is None else "Qc") if certain else ():
+            setattr(kf, name, 0.0 * np.asarray(getattr(kf, name)))
         return type(self)(kf, self._predict_args)
+
+
+def _has_our_methods(kf: Any) -> bool:
+    """Tell whether the filter steps and reads as this package wrote it."""
+    methods = (getattr(kf, name, kf.predict) for name in ("predict", "predict_x", "update"))
+    return all(str(method.__module__).startswith(f"{PACKAGE}.") for method in methods)
+
+
+def _clipped_to(project: Any, x: Array, P: Array) -> Array | None:
+    """Return the bounds that `project` clips the state to, or None if it does something else."""
+    if project is None:
+        return np.outer([-np.inf, np.inf], np.ones(len(x)))
+    far = np.outer([-_FAR, _FAR], np.ones(len(x)))
+    sizes = np.logspace(-3, 3, 24)[:, None] * (np.abs(x) + np.sqrt(np.abs(np.diag(P))))
+    probes = x + sizes * np.random.default_rng(0).normal(size=sizes.shape)
+    try:
+        with np.errstate(all="ignore"):
+            images = np.array([np.ravel(project(p.copy())) for p in np.vstack([far, probes])])
+    except Exception:  # it is the user's, and need not work so far from the estimate
+        return None
+    limits = np.where(images[:2] == far, np.inf * far, images[:2])
+    return limits if np.array_equal(images[2:], np.clip(probes, *limits)) else None
 
 
 def _as_matrix(name: str, value: Any, size: int) -> Array:

@@ -64,3 +64,6 @@ class LiftedDriver(FilterDriver):
             return noise
         of_a_frame = tuple(noise.sensors[i] for i in self._kf.lifted.entry_outputs)
         return noise._replace(sensors=of_a_frame)
+
+    def _place_in_R(self, channel: str) -> int:
+        return self.noise().sensors.index(channel)

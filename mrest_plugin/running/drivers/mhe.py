@@ -5,24 +5,38 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from ...core.channels import Channels
 from ...core.checkpoint import FilePath
 from ...core.checks import Array
 from ...core.errors import InputError, LateMeasurementError
 from ...core.readings import Innovation
+from ...filters.extended import MultirateExtendedKalmanFilter
 from ...mhe.estimator import MultirateMHE
+from ...mhe.tuner import tuner_of
 from ...models.dompc.functions import ModelFunctions
 from .effects import effects_on, model_response
-from .protocol import Batch, Effects, Guard, Noise, Sensors, Step, unguarded
+from .filter import FilterDriver
+from .noise import converted
+from .protocol import (
+    Batch,
+    Driver,
+    Effects,
+    Equations,
+    Guard,
+    Noise,
+    Sensors,
+    Step,
+    Tuning,
+    unguarded,
+)
 from .sensors import model_sensors
 
-_TUNE_A_FILTER = (
-    "estimator must be a filter, got an MHE; tune "
-    "MultirateExtendedKalmanFilter.from_model(...) of the same model"
-)
+# The Huber loss distrusts a few readings in a hundred. Only those beyond this are wild.
+_GATE_OF_HUBER = 4.0
 
 
 class MHEDriver:
@@ -35,6 +49,7 @@ class MHEDriver:
         if not mhe.flags["setup"]:
             raise InputError("the MHE must be set up, got one whose setup() has not been called")
         self._mhe: Any = mhe
+        self._tuner = tuner_of(mhe)
         self.t0 = self.t
         self.guard: Guard = unguarded
 
@@ -63,26 +78,34 @@ class MHEDriver:
         return self._mhe.settings.longest_delay
 
     @property
+    def _estimated(self) -> list[str]:
+        return list({name.split("[")[0] for name in self.state_names[self._mhe.model.n_x :]})
+
+    @property
     def _model(self) -> ModelFunctions:
-        model = self._mhe.model
-        estimated = {name.split("[")[0] for name in self.state_names[model.n_x :]}
-        return _functions_of(model, self.dt, frozenset(estimated))
+        return _functions_of(self._mhe.model, self.dt, frozenset(self._estimated))
 
     def sensors(self) -> Sensors:
         return model_sensors(self._model, self._output_arguments)
 
     def _output_arguments(self, t: float, u: Array | None) -> dict[str, Any]:
-        mhe, needs, step_start = self._mhe, self._model.output_needs, np.array([t])
-        known = {"u": None if u is None else u.ravel()}
+        needs = self._model.output_needs
+        known: dict[str, Any] = {"u": None if u is None else u.ravel()}
         if "p" in needs:
-            known["p"] = mhe.p_fun(step_start).cat.full().ravel()
+            known["p"] = list(self._parameters_at(t).values())
         if "tvp" in needs:
-            newest = mhe.settings.n_horizon - 1
-            known["tvp"] = mhe.tvp_fun(step_start)["_tvp", newest].full().ravel()
+            known["tvp"] = self._tvp(t)
         return known
 
     def is_scheduled(self, t: float, channel: str) -> bool:
         return True
+
+    def _tvp(self, t: float) -> Array:
+        """Return the time-varying parameters of the step from `t`."""
+        if not self._mhe.model.n_tvp:
+            return np.zeros(0)
+        newest = self._mhe.settings.n_horizon - 1
+        return self._mhe.tvp_fun(np.array([t]))["_tvp", newest].full().ravel()
 
     def begin(self, batches: Sequence[Batch], u: Array | None) -> list[Batch]:
         return self._add(batches)
@@ -91,7 +114,9 @@ class MHEDriver:
         middle = self.t + (0.5 - 1e-9) * self.dt
         too_late = self._add([batch for batch in step.batches if batch.t < middle])
         z, variances, replicates = _one_a_channel([b for b in step.batches if b.t >= middle])
-        self._mhe.make_step(z, u=None if step.u is None else step.u.ravel(), R=variances or None)
+        self._mhe.make_step(
+            z, u=None if step.u is None else step.u.ravel(), R=self._scaled(variances)
+        )
         return too_late + self._add(replicates)
 
     def _add(self, batches: Sequence[Batch]) -> list[Batch]:
@@ -104,10 +129,14 @@ class MHEDriver:
         return too_late
 
     def _add_one(self, batch: Batch) -> None:
-        self._mhe.add_measurement(batch.z, min(batch.t, self.t), R=batch.variances or None)
+        self._mhe.add_measurement(batch.z, min(batch.t, self.t), R=self._scaled(batch.variances))
 
     def retract(self, channel: str, t: float, value: Any) -> None:
         self._mhe.retract(channel, min(t, self.t), value=value)
+
+    def _scaled(self, variances: Mapping[str, float]) -> dict[str, float] | None:
+        scales = self._tuner.variance_scales
+        return {name: value * scales.get(name, 1.0) for name, value in variances.items()} or None
 
     @contextmanager
     def keeping_all(self) -> Iterator[None]:
@@ -155,17 +184,67 @@ class MHEDriver:
         self._mhe.load_state(path)
 
     def noise(self) -> Noise:
-        raise InputError(_TUNE_A_FILTER)
+        Q, R = self._tuner.noise()
+        to_density, on_rate = np.full(len(Q), 1 / self.dt), self._model.continuous
+        if on_rate:
+            to_density[: self._mhe.model.n_x] = self.dt
+        scales = dict(self._tuner.variance_scales)
+        return Noise(Q, R, self.state_names, self.channels, scales, to_density, on_rate)
 
-    def set_noise(self, Q: Array, R: Array, variance_scales: Mapping[str, float]) -> None:
-        raise InputError("an MHE takes its noise through set_covariances, before setup()")
+    def reading_variance(self, channel: str, own: Array) -> Array:
+        noise, i = self.noise(), self.channels.index(channel)
+        return np.where(np.isnan(own), noise.R[i, i], noise.variance_scales.get(channel, 1.0) * own)
+
+    def parameters(self) -> dict[str, float]:
+        return self._parameters_at(self.t)
+
+    def _parameters_at(self, t: float) -> dict[str, float]:
+        values = self._mhe.p_fun(np.array([t])).cat.full().ravel().tolist()
+        return dict(zip(self._model.parameters, values, strict=True))
+
+    def model_attributes(self) -> dict[str, Any] | None:
+        return None
+
+    def equations(self) -> Equations | None:
+        return None
 
     @property
-    def gated(self) -> bool:
-        return False
+    def started(self) -> bool:
+        return self._tuner.started
 
-    def trial(self, *, gated: bool) -> Self:
-        raise InputError(_TUNE_A_FILTER)
+    def retune(self, tuning: Tuning) -> None:
+        noise, names = tuning.noise, list(self._model.parameters)
+        by_place = {names.index(name): value for name, value in tuning.parameters.items()}
+        self._tuner.retune(noise.Q, noise.R, by_place, tuning.start)
+        self._tuner.variance_scales = dict(noise.variance_scales)
+
+    @property
+    def gate(self) -> Array | None:
+        settings = self._mhe.settings
+        of_huber = settings.huber and max(settings.huber, _GATE_OF_HUBER)
+        gate = of_huber if settings.gate is None else settings.gate
+        return Channels(self.channels).thresholds("settings.gate", gate)
+
+    def trial(self, gate: Array | None = None, *, certain: bool = False) -> Driver:
+        mhe, noise, at_start = self._mhe, self.noise(), self.parameters()
+        lower, upper = self._tuner.limits()
+        kf = MultirateExtendedKalmanFilter.from_model(
+            mhe.model,
+            self.dt,
+            self._estimated,
+            p=at_start,
+            z0=mhe.z0 if np.any(mhe.z0.cat.full()) else None,
+            t0=self.t,
+            project=lambda x: np.clip(x, lower, upper),
+        )
+
+        def arguments(t: float) -> dict[str, Any]:
+            moved = {k: v for k, v in self._parameters_at(t).items() if v != at_start[k]}
+            return {"tvp": self._tvp(t), "p": moved}
+
+        twin = FilterDriver(kf, arguments if at_start or mhe.model.n_tvp else None)
+        twin.retune(Tuning(converted(noise, twin.noise()), {}, self.belief()))
+        return twin.trial(gate, certain=certain)
 
 
 @lru_cache(maxsize=8)

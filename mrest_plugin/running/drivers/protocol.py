@@ -1,4 +1,4 @@
-"""All that replay, tuning and fault detection know of an estimator."""
+"""All that replay, fitting and fault detection know of an estimator."""
 
 from __future__ import annotations
 
@@ -59,6 +59,26 @@ class Noise(NamedTuple):
     sources: tuple[str, ...]  # of Q: the states, unless it has another size
     sensors: tuple[str, ...]  # of R: the channels, which a lifted filter may repeat
     variance_scales: Mapping[str, float]  # by channel, for readings with their own variance
+    to_density: Array  # by source: from a variance in Q to the state's variance a unit of time
+    on_rate: bool = False  # whether the noise of a model's `_x` adds to the rate, held over a step
+
+
+class Tuning(NamedTuple):
+    """What an estimator is to use from now on."""
+
+    noise: Noise  # in its own terms
+    parameters: Mapping[str, float]  # some of `Driver.parameters`
+    start: tuple[Array, Array] | None = None  # a mean and covariance, unless it has `started`
+    attributes: Mapping[str, Any] | None = None  # from another's `Driver.model_attributes`
+
+
+class Equations(NamedTuple):
+    """All that there is to a filter of a do-mpc model, but for its start and its noise."""
+
+    functions: Any  # a ModelFunctions
+    known: Callable[[float, Array | None], Array]  # their last argument, from a step's start and u
+    limits: Array  # the lower and the upper bounds of the state
+    exact_times: bool  # whether a reading splits a step, or goes to the nearer end
 
 
 class Effects(NamedTuple):
@@ -169,11 +189,31 @@ class Driver(Protocol):
 
     def noise(self) -> Noise: ...
 
-    def set_noise(self, Q: Array, R: Array, variance_scales: Mapping[str, float]) -> None: ...
+    def reading_variance(self, channel: str, own: Array) -> Array:
+        """Return the noise variance of readings whose `own` variances are these, or NaN."""
+
+    def parameters(self) -> dict[str, float]:
+        """Return those of a do-mpc model that are not estimated."""
+
+    def model_attributes(self) -> dict[str, Any] | None:
+        """Return the matrices and functions that are its model, or None if there is more to it."""
+
+    def equations(self) -> Equations | None:
+        """Return None unless it is a filter of a do-mpc model, with no Python code beside that."""
 
     @property
-    def gated(self) -> bool:
-        """Whether it refuses readings that are far from their prediction."""
+    def started(self) -> bool:
+        """Whether it has taken a step or a reading."""
 
-    def trial(self, *, gated: bool) -> Driver:
-        """Return the driver of a copy that keeps its whole history, and its gate only if asked."""
+    def retune(self, tuning: Tuning) -> None: ...
+
+    @property
+    def gate(self) -> Array | None:
+        """By channel, the standard deviations beyond which it distrusts a reading."""
+
+    def trial(self, gate: Array | None = None, *, certain: bool = False) -> Driver:
+        """Return the driver of a copy that keeps its whole history, and has this gate.
+
+        For an MHE, that is the extended Kalman filter of its model. A `certain` one has no doubt
+        of its start and no process noise, so it follows its model alone.
+        """

@@ -1,0 +1,1 @@
+"""`compare`: estimators beside what a plant runs without them."""
