@@ -17,7 +17,8 @@ from .evidence import Evidence
 _MARGIN = 1.25
 # A record counts as no rarer than this, so that a lone outlier is not significant.
 _RAREST = 1e-3
-_SENSITIVE = 0.1
+# The chance that sound sensors do not look so, with no margin.
+_SENSITIVE = 0.01
 
 
 class Squares(NamedTuple):

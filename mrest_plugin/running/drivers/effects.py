@@ -102,7 +102,7 @@ def model_response(move: Move, model: Any, *, with_channels: bool = False) -> Re
     size, x = model.dim_x, move.x
     G = _held_response(move.F[:size, :size], move.dt, model.continuous)
     known = {name: move.arguments.get(name) for name in ("tvp", "p")}
-    given = move.arguments.get("u")
+    given: Any = move.arguments.get("u")
     unknown = (
         np.isnan(given) if with_channels else np.zeros(model.dim_u, bool)
     )  # it estimates those
