@@ -167,7 +167,9 @@ class Channels:
             entries = dict(enumerate(_flatten(name, z, self.size)))
 
         sampled: list[int] = []
-        values, below, above = [], [], []
+        below: list[int] = []
+        above: list[int] = []
+        values = []
         for row in sorted(entries):
             entry = entries[row]
             if type(entry) is not float or not math.isfinite(entry):

@@ -20,6 +20,8 @@ PROCESS = -1
 """The `channel` of a step's process noise."""
 INITIAL = -2
 """The `channel` of an ensemble's first members."""
+JUMP = -4
+"""The `channel` of a jump's error."""
 
 _READINGS = -3
 _WORD = 2**64

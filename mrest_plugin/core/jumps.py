@@ -27,6 +27,11 @@ class Jump(NamedTuple):
         """Return the state's covariance after the jump."""
         return P * np.outer(self.scale, self.scale) + self.Q
 
+    def moved(self) -> tuple[int, ...]:
+        """Return the positions of the states that it changes."""
+        changes = (self.scale != 1.0) | (self.shift != 0.0) | (self.Q.diagonal() != 0.0)
+        return tuple(np.flatnonzero(changes).tolist())
+
     def padded(self, size: int) -> Jump:
         """Return the jump of a longer state, whose further entries stay as they are."""
         more = (0, size - len(self.shift))

@@ -45,7 +45,8 @@ HOMES = {
     "filters.kalman": "MultirateKalmanFilter",
     "filters.lifted.channels": "FrameChannels",
     "filters.lifted.filter": "LiftedKalmanFilter",
-    "filters.lifted.frames": "FixedGain Frame FrameBelief FrameStep JointModel SteadyState",
+    "filters.lifted.frames": "FixedGain Frame FrameBelief FrameJump FrameStep JointModel "
+    "SteadyState",
     "filters.overrides.records": "Arguments MethodSensor MethodStep",
     "filters.receding.filter": "RecedingHorizonKalmanFilter",
     "filters.receding.records": "Anchor Observation Sample Samples SampleSensor Slot Window "

@@ -55,7 +55,14 @@ def is_outside(values: Any, side: Any, low: Any, high: Any) -> Any:
     return ((values < low) & (side <= 0)) | ((values > high) & (side >= 0))
 
 
-def within(readings: Readings, ranges: Array | None, names: Sequence[str], time: float) -> Readings:
+def within(
+    readings: Readings,
+    ranges: Array | None,
+    names: Sequence[str],
+    time: float,
+    *,
+    warn: bool = True,
+) -> Readings:
     """Return the readings that lie in their `valid_ranges`, and warn of each of the others."""
     if ranges is None or not readings.rows:
         return readings
@@ -63,7 +70,7 @@ def within(readings: Readings, ranges: Array | None, names: Sequence[str], time:
     outside = is_outside(readings.values, readings.side(), low, high)
     if not outside.any():
         return readings
-    for i in np.flatnonzero(outside):
+    for i in np.flatnonzero(outside & warn).tolist():
         _warn(
             f"the reading {names[readings.rows[i]]} {readings.spelled(i)} of t={time:.12g} is "
             f"outside its valid range ({low[i]:g}, {high[i]:g}), and was set aside"

@@ -13,11 +13,13 @@ import numpy as np
 from ..core import pickles
 from ..core.checkpoint import FilePath
 from ..core.checks import Array, as_number
+from ..core.jumps import read_jump
 from ..core.readings import Innovation
 from ..core.timeline import as_max_delay
 from .engine import hindsight, persistence, retraction
 from .engine.engine import Engine
 from .engine.equations import Equations
+from .engine.forecast import forecast
 from .engine.reports import innovation_of, shape_placeholders
 from .lagged import follow_model
 
@@ -51,8 +53,11 @@ class MultirateFilter:
     __slots__ = ("_multirate",)
     _multirate: Engine
 
+    dim_x: int
     x: Any = _Estimate()
     gate: Any = None
+    valid: Any = None
+    relative_noise: Any = None
     project: Any = None
     Qc: Any = None
     state_names: tuple[str, ...] | None = None
@@ -129,7 +134,7 @@ class MultirateFilter:
             The channel's name or position.
         t : float, optional
             The sample time. By default, now.
-        value : float or Below, optional
+        value : float, Below or Above, optional
             Withdraw only one replicate, with this value. By default they all go.
 
         Raises
@@ -141,8 +146,54 @@ class MultirateFilter:
         """
         retraction.retract(self._multirate, channel, t, value)
 
+    def add_jump(
+        self, shift: Any = None, t: float | None = None, *, scale: Any = None, Q: Any = None
+    ) -> None:
+        """Report a bolus, a drawn sample or a dilution: x becomes ``scale * x + shift``.
+
+        It comes after the readings of its time, whenever those arrive. Unlike a write to `x`, it
+        keeps the history. Of several at one time, all scales come first, and then all shifts.
+
+        Parameters
+        ----------
+        shift, scale : dict by state name or position, or array, optional
+            States that a dict leaves out stay as they are. One number can scale all states.
+        t : float, optional
+            When it happened. By default, now.
+        Q : dict by state, float or array, optional
+            The variance that it adds, if its size is uncertain.
+
+        Raises
+        ------
+        LateMeasurementError
+            If `t` is older than the kept history.
+        """
+        self._multirate.add_jump(read_jump(self.state_names or self.dim_x, shift, scale, Q), t)
+
+    def forecast(self, steps: int, u: Any = None, **arguments: Any) -> tuple[Array, Array, Array]:
+        """Return what `steps` calls of `predict` would give. The filter does not change.
+
+        Parameters
+        ----------
+        steps : int
+        u : optional
+            One input for all steps, or a row for each.
+        **arguments
+            Further keywords for every `predict`, such as ``dt``.
+
+        Returns
+        -------
+        times : ndarray, shape (steps,)
+            The first is one step after the present.
+        xs : ndarray, shape (steps, dim_x), or (steps, dim_x, 1) if `x` is a column
+        Ps : ndarray, shape (steps, dim_x, dim_x)
+        """
+        return forecast(self._multirate, steps, u, arguments)
+
     def smooth(self) -> tuple[Array, Array, Array]:
         """Return the estimates in hindsight, over the kept history. The filter does not change.
+
+        At the time of a jump, they are of the state before it.
 
         Returns
         -------

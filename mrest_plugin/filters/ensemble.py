@@ -13,6 +13,7 @@ from ..core import draws, gaussian
 from ..core.checkpoint import same
 from ..core.checks import Array, as_array, as_count, as_matrix, as_vector
 from ..core.errors import InputError
+from ..core.jumps import Jump
 from ..core.quick_checks import covariance
 from .engine.functions import UserFunction
 from .engine.fusion import weigh, widened
@@ -67,7 +68,8 @@ class EnsembleEquations(FunctionEquations):
         measured = self.measured(members, call, time)
         if len(readings.rows) < call.size:
             measured = measured.take(readings.rows, 1)
-        R, predicted = readings.noise(call.sensor.R), _mean(measured)
+        predicted = _mean(measured)
+        R = readings.with_relative_noise(readings.noise(call.sensor.R), predicted)
         (_, dx, P), dz = self._moments(members), measured - predicted
         weighted = dz * (1 / (count - 1))
         cross, S = dx.T.dot(weighted), dz.T.dot(weighted) + R
@@ -79,6 +81,12 @@ class EnsembleEquations(FunctionEquations):
         errors = noise.dot(self._root("R", widened(R, correction))) - dz
         members = members + (errors.dot(correction.K.T) + correction.shift)
         return Belief(_mean(members), P - correction.K.dot(cross.T), members), correction
+
+    def jump(self, belief: Any, jump: Jump, time: float) -> Any:
+        members = jump.mean(belief.members)
+        noise = draws.standard_normal(self.kf.seed, self._tick(time), draws.JUMP, members.shape)
+        members += (noise - _mean(noise)).dot(gaussian.square_root(jump.Q).T)
+        return super().jump(belief, jump, time)._replace(members=members)
 
     def projected(self, belief: Any, time: float) -> Any:
         project = UserFunction("project", self.kf.project, time)
@@ -94,10 +102,10 @@ class EnsembleEquations(FunctionEquations):
 
     def smoothed(self, instants: Sequence[Instant]) -> list[tuple[Array, Array]]:
         """Take each member back through the Rauch-Tung-Striebel steps."""
-        later, members = instants[-1], instants[-1].posterior.members
-        results = [(later.posterior.x, later.posterior.P)]
+        later, members = instants[-1], instants[-1].fused.members
+        results = [(later.fused.x, later.fused.P)]
         for instant in instants[-2::-1]:
-            filtered, predicted = instant.posterior.members, later.prior.members
+            filtered, predicted = instant.fused.members, later.prior.members
             before, after = filtered - _mean(filtered), predicted - _mean(predicted)
             G = gaussian.gain(before.T.dot(after), after.T.dot(after))
             members = filtered + (members - predicted).dot(G.T)
@@ -217,7 +225,7 @@ class MultirateEnsembleKalmanFilter(
         None picks an unpredictable one, which the attribute `seed` then holds.
     vectorized : bool
         Call `fx` and `hx` once, with a row for each member, and expect a row back for each.
-    t0, channels, max_delay, gate, project
+    t0, channels, max_delay, gate, project, valid, relative_noise
         As for `MultirateKalmanFilter`. `project` is applied to each member, and to their mean.
     """
 
@@ -240,6 +248,8 @@ class MultirateEnsembleKalmanFilter(
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
+        valid: Mapping[str, Any] | None = None,
+        relative_noise: float | Mapping[str, float] | None = None,
     ) -> None:
         dim_z, N = as_count("dim_z", dim_z, minimum=1), as_count("N", N, minimum=2)
         self._multirate.reset()
@@ -250,6 +260,8 @@ class MultirateEnsembleKalmanFilter(
             max_delay=max_delay,
             gate=gate,
             project=project,
+            valid=valid,
+            relative_noise=relative_noise,
             seed=seed,
             vectorized=vectorized,
             fx=fx,

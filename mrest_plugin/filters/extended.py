@@ -166,7 +166,7 @@ class ExtendedEquations(FunctionEquations):
                     f"predict got {list(fx_args)}, but the filter has no fx to take them"
                 )
             return self.linear_step(u, length, Q)
-        kwargs = state.keep(fx_args if u is None else {**fx_args, "u": u})
+        kwargs = self.step_arguments(fx_args if u is None else {**fx_args, "u": u})
         if not by_predict_x:
             return FunctionStep(length, continuous, Q, kf.fx, kwargs, kf.FJacobian)
         fx, FJacobian = (kf.fx, kf.FJacobian) if self.given_fx else (None, None)
@@ -212,7 +212,7 @@ class MultirateExtendedKalmanFilter(
         ``hx(x)`` returns all channels. With it, `update` needs no functions.
     FJacobian, HJacobian : callable, optional
         Their Jacobians, with the same arguments. One that is missing is taken numerically.
-    dt, t0, channels, max_delay, gate, project
+    dt, t0, channels, max_delay, gate, project, valid, relative_noise
         As for `MultirateKalmanFilter`.
     """
 
@@ -236,6 +236,8 @@ class MultirateExtendedKalmanFilter(
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
+        valid: Mapping[str, Any] | None = None,
+        relative_noise: float | Mapping[str, float] | None = None,
     ) -> None:
         engine = self._multirate
         engine.reset()
@@ -253,6 +255,8 @@ class MultirateExtendedKalmanFilter(
             max_delay=max_delay,
             gate=gate,
             project=project,
+            valid=valid,
+            relative_noise=relative_noise,
             fx=fx,
             hx=hx,
             FJacobian=FJacobian,

@@ -48,6 +48,10 @@ class MultirateKalmanFilter(MultirateFilter, KalmanFilter, equations=LinearEquat
     project : callable, optional
         ``project(x)`` returns the state clipped or normalised. It is applied after every predict
         and update, on replay too. Writing to `x` or `P` instead starts a new history.
+    valid : dict of (low, high) by channel, optional
+        Set a reading outside its range aside, with a warning.
+    relative_noise : float or dict by channel, optional
+        The share of its predicted value that adds to a reading's standard deviation.
 
     Examples
     --------
@@ -73,6 +77,8 @@ class MultirateKalmanFilter(MultirateFilter, KalmanFilter, equations=LinearEquat
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
+        valid: Mapping[str, Any] | None = None,
+        relative_noise: float | Mapping[str, float] | None = None,
     ) -> None:
         self._multirate.reset()
         super().__init__(
@@ -87,6 +93,8 @@ class MultirateKalmanFilter(MultirateFilter, KalmanFilter, equations=LinearEquat
             max_delay=max_delay,
             gate=gate,
             project=project,
+            valid=valid,
+            relative_noise=relative_noise,
         )
 
     def set_continuous(self, A: Any, Qc: Any, B: Any = None) -> None:
@@ -130,7 +138,8 @@ class MultirateKalmanFilter(MultirateFilter, KalmanFilter, equations=LinearEquat
         Parameters
         ----------
         z : array, dict by channel, Series or None
-            NaN, None, ``pd.NA`` and masked entries were not sampled. An entry may be `Below`.
+            NaN, None, ``pd.NA`` and masked entries were not sampled. An entry may be `Below`
+            or `Above`.
         R : float, array or dict by channel, optional
             These readings' own variance.
         H : array, optional

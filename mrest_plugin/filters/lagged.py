@@ -17,6 +17,7 @@ from filterpy.kalman import ExtendedKalmanFilter, UnscentedKalmanFilter
 from ..core import gaussian
 from ..core.checks import Array
 from ..core.errors import MrestWarning
+from ..core.jumps import Jump
 from .engine.engine import Engine
 from .engine.filterpy_internals import resized_points
 from .engine.records import Belief, Call, Correction, Instant
@@ -87,6 +88,10 @@ class LaggedEquations:
         made = made._replace(K=made.K[:n], shift=made.shift[:n], H=None, cross=cross[:n])
         return self._shown(after), made
 
+    def jump(self, belief: Any, jump: Jump, time: float) -> Any:
+        long_jump = jump.padded(self._model.dim_x)
+        return self._shown(self._long_equations().jump(self._whole(belief), long_jump, time))
+
     def projected(self, belief: Any, time: float) -> Any:
         return self._shown(self._long_equations().projected(self._whole(belief), time))
 
@@ -94,10 +99,15 @@ class LaggedEquations:
         """Filter again on the long state, since the history keeps only part of each correction."""
         engine, n = copy.copy(self._engine), self._size
         engine.equations = self._long_equations()
-        again = [instants[0]._replace(posterior=self._whole(instants[0].posterior))]
-        for instant in instants[1:]:
+        again: list[Instant] = []
+        for instant in instants:
+            jumps = tuple(jump.padded(self._model.dim_x) for jump in instant.jumps)
+            if not again:
+                after, before = self._whole(instant.posterior), self._whole(instant.fused)
+                again.append(instant._replace(posterior=after, jumps=jumps, before_jumps=before))
+                continue
             calls = tuple(map(self._long_call, instant.calls))
-            long = instant._replace(step=self._long_step(instant.step), calls=calls)
+            long = instant._replace(step=self._long_step(instant.step), calls=calls, jumps=jumps)
             again.append(engine.recomputed(again[-1], long))
         return [(x[:n], P[:n, :n]) for x, P in engine.equations.smoothed(again)]
 

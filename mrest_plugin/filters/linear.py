@@ -28,6 +28,7 @@ from .engine.records import (
     new_call,
     new_linear_step,
 )
+from .engine.screening import screened
 from .engine.snapshots import (
     Checked,
     CheckedPair,
@@ -111,7 +112,7 @@ class LinearEquations(Equations):
         if M is None:
             P, correction = linear_update(P, readings, y, H, R, self.kf.inv, self._repeated)
         else:
-            M = M.take(readings.rows, 1)
+            M, R = M.take(readings.rows, 1), readings.with_relative_noise(R, readings.values - y)
             cross = P.dot(H.T) + M
             correction = weigh(readings, y, H.dot(cross) + M.T.dot(H.T) + R, cross, H, self.kf.inv)
             P = P - correction.K.dot(cross.T)
@@ -243,9 +244,14 @@ def fixed_gain_update(engine: Engine, z: Any) -> None:
     """Move x by the filter's attribute K."""
     kf, channels = engine.kf, engine.state.channels
     readings = channels.parse(z)
+    if kf.valid is not None or kf.relative_noise is not None:
+        call = Call(readings, None, channels.size)
+        readings = screened(call, engine.state, engine.state.t).readings
     if not readings.rows:
-        engine.update(z, None, None)
+        engine.update(None if z is None else {}, None, None)
         return
+    if readings.share is not None:
+        raise InputError("the fixed gain K cannot follow relative_noise; use update instead")
     if len(readings.rows) < channels.size or readings.has_limits():
         raise InputError(
             f"z must have a number for every channel, because the fixed gain K holds only "

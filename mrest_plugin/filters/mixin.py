@@ -66,7 +66,7 @@ class MultirateMixin(metaclass=_BetweenUserAndHost):
     ----------
     *args, **kwargs
         For the subclass's constructor.
-    dt, t0, channels, max_delay, gate, project : optional
+    dt, t0, channels, max_delay, gate, project, valid, relative_noise : optional
         As for `MultirateKalmanFilter`, and likewise the other filters' further keywords. The
         default `dt` is the subclass's attribute of that name, or else 1.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from .base import MultirateFilter, parts_of
 from .engine.equations import Equations
 from .engine.functions import UserFunction, check_function, set_functions
 from .engine.records import Call, Continuous, FunctionSensor, FunctionStep, new_call
+from .engine.screening import check_input, set_options
 from .engine.snapshots import Checked, broadcast_covariance, deferred_covariance, fresh
 from .engine.state import FilterState, is_no_length
 from .lagged import follow_model
@@ -25,7 +26,6 @@ _FUNCTIONS = {"hx", "HJacobian", "residual", "UT"}
 class NonlinearFilter(MultirateFilter):
     """A filter for x[k] = fx(x[k-1], dt) + w and z[k] = hx(x[k]) + v."""
 
-    dim_x: int
     fx: Any = None
     hx: Any = None
     vectorized: bool = False
@@ -62,12 +62,13 @@ class NonlinearFilter(MultirateFilter):
         z0 : array, optional
             A guess at the algebraic states.
         **options
-            For the filter's constructor, such as `max_delay`.
+            For the filter's constructor, such as `max_delay`. `valid` may name inputs too.
         """
         from ..models.dompc.functions import ModelFunctions  # only here, because it imports CasADi
 
         functions = ModelFunctions(model, t_step, p_est_list, p=p, tvp=tvp, z0=z0)
         equations: Any = parts_of(cls)[0]
+        valid = options.pop("valid", None)  # it may name inputs, which only the model knows
         kf = cls(
             **{
                 **equations.model_arguments(functions.dim_x),
@@ -80,6 +81,7 @@ class NonlinearFilter(MultirateFilter):
             }
         )
         kf.model_functions, kf.state_names, kf.x = functions, functions.state_names, np.ravel(kf.x)
+        set_options(kf._multirate.state, None, valid, None)
         follow_model(kf._multirate)
         return kf
 
@@ -153,10 +155,25 @@ class FunctionEquations(Equations):
     def function_step(self, dt: Any, fx: Any, kwargs: dict[str, Any]) -> FunctionStep:
         length = self.state.length(dt)
         continuous, Q = self.process_noise(length)
-        step = FunctionStep(length, continuous, Q, fx, self.state.keep(kwargs))
+        step = FunctionStep(length, continuous, Q, fx, self.step_arguments(kwargs))
         if dt is continuous is None and length == 1.0 and is_no_length(self.kf.dt):
             return step._replace(fx_dt=(self.kf.dt,))
         return step
+
+    def step_arguments(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Return the snapshot of what a step hands to `fx`."""
+        if self.kf.valid is not None:
+            check_input(self.state, kwargs.get("u"))
+        return self.state.keep(kwargs)
+
+    def input_sizes(self) -> Collection[int]:
+        if self.model is not None:
+            return (self.model.dim_u,)
+        if getattr(self.kf, "dim_u", 0):
+            return (self.kf.dim_u,)
+        step = self.state.timeline and self.state.timeline.last.step
+        last = getattr(step, "kwargs", {}).get("u")
+        return super().input_sizes() if last is None else (np.size(last),)
 
     def part(self, step: Any, dt: float) -> Any:
         return step._replace(dt=dt, Q=step.continuous.Qc * dt)

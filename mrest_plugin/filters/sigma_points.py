@@ -89,6 +89,9 @@ class UnscentedEquations(FunctionEquations):
             y = deviations("residual_z", kf.residual_z, z[None], predicted, time)[0]
         if partial:
             y, S, cross, dz = y[rows], S[np.ix_(rows, rows)], cross[:, rows], dz[:, rows]
+        if readings.share is not None:
+            fixed, R = R, readings.with_relative_noise(R, predicted[rows])
+            S = S + (R - fixed)
         self._check_spread("S", S, readings.values, dz, time)
 
         correction = weigh(readings, y, S, cross, None, kf.inv)

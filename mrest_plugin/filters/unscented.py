@@ -44,7 +44,7 @@ class MultirateUnscentedKalmanFilter(
         Returns U with ``U.T @ U = P``. It is used unless `points` has its own ``sqrt_method``.
     vectorized : bool
         Call `fx` and `hx` once, with a row for each sigma point, and expect a row back for each.
-    t0, channels, max_delay, gate, project
+    t0, channels, max_delay, gate, project, valid, relative_noise
         As for `MultirateKalmanFilter`.
     """
 
@@ -72,6 +72,8 @@ class MultirateUnscentedKalmanFilter(
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
+        valid: Mapping[str, Any] | None = None,
+        relative_noise: float | Mapping[str, float] | None = None,
     ) -> None:
         dim_x, dim_z = as_count("dim_x", dim_x, minimum=1), as_count("dim_z", dim_z, minimum=1)
         if not hasattr(points, "sigma_points") or getattr(points, "n", dim_x) != dim_x:
@@ -86,6 +88,8 @@ class MultirateUnscentedKalmanFilter(
             max_delay=max_delay,
             gate=gate,
             project=project,
+            valid=valid,
+            relative_noise=relative_noise,
             vectorized=vectorized,
             fx=fx,
             hx=hx,

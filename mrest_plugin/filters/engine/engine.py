@@ -10,14 +10,16 @@ import numpy as np
 from ...core.checkpoint import same
 from ...core.checks import Array, as_array, as_number, as_vector
 from ...core.errors import InputError
+from ...core.jumps import Jump, combined
 from ...core.quick_checks import covariance
 from ...core.timeline import Timeline, as_max_delay
 from . import reports
 from .equations import Equations
 from .filterpy_internals import dimensions
 from .functions import set_functions
-from .fusion import gated, layers_of, screened, share_of
+from .fusion import layers_of, share_of
 from .records import Call, Correction, Instant, new_instant
+from .screening import screened, screened_within, set_options
 from .state import FilterState, Report
 
 # An update fuses its instant afresh. Further replicates follow in arrival order instead, so that a
@@ -61,6 +63,8 @@ class Engine:
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
+        valid: Mapping[str, Any] | None = None,
+        relative_noise: float | Mapping[str, float] | None = None,
         **options: Any,
     ) -> None:
         """Take the constructor's keywords, once filterpy's has run. The equations get the rest."""
@@ -73,9 +77,7 @@ class Engine:
         state.first_dt, state.t0 = state.length(), as_number("t0", t0)
         state.name_channels(channels)
         state.max_delay = None if max_delay is None else as_max_delay(max_delay)
-        if gate is not None:
-            state.channels.thresholds("gate", gate)
-            kf.gate = gate
+        set_options(state, gate, valid, relative_noise)
         set_functions(kf, project=project)
         reports.shape_placeholders(kf, kf.dim_z)
         state.configured = True
@@ -214,14 +216,20 @@ class Engine:
     def _update_past(
         self, timeline: Timeline[Instant], position: int, found: list[Instant], *update: Any
     ) -> None:
-        instant, *rest_of_step = found
+        instant = found[0]
         amended, attributes, report = self.amended(instant, instant.sensor, *update)
         if amended.calls is instant.calls:  # nothing was sampled
             self.commit(timeline, -1, [timeline.last], attributes, report)
             return
-        instants = [amended, *(self.recomputed(amended, rest) for rest in rest_of_step)]
-        instants = timeline.replay(position, instants, self.recomputed)
+        instants = self.replayed(timeline, position, amended, *found[1:])
         self.commit_replay(timeline, position, instants, attributes, report)
+
+    def replayed(
+        self, timeline: Timeline[Instant], position: int, amended: Instant, *rest_of_step: Instant
+    ) -> list[Instant]:
+        """Return the instants from `position` on, once the one that `find` gave is `amended`."""
+        instants = [amended, *(self.recomputed(amended, rest) for rest in rest_of_step)]
+        return timeline.replay(position, instants, self.recomputed)
 
     def find(self, timeline: Timeline[Instant], t: Any) -> tuple[int, list[Instant]]:
         """Return the position for a sample time, and the instant there: two if a step is split."""
@@ -246,34 +254,32 @@ class Engine:
     def amended(self, instant: Instant, sensor: Any, z: Any, R: Any, options: Any) -> Amended:
         """Return the instant with one more update. Nothing changes."""
         kf, nested = self.kf, self.state.nested
-        time, prior, calls, corrections = (
-            instant.time,
-            instant.prior,
-            instant.calls,
-            instant.corrections,
-        )
+        time, step, _, calls, prior, before, corrections, inserted, jumps, _ = instant
         call = None if z is None else self.equations.call(z, R, sensor, options)
         if nested is not None:
-            call = call and screened(call, nested.screen, self.state.channels.size)
-        elif kf.gate is not None:
-            call = call and gated(call, kf.gate, self.state.channels)
+            call = call and screened_within(call, self.state, nested)
+        elif not (kf.gate is kf.valid is kf.relative_noise is None):
+            call = call and screened(call, self.state, time)
         if call is None or not call.readings.rows:
             return self._unsampled(instant._replace(sensor=sensor), call)
         if corrections and (
             len(corrections) >= MOST_LAYERS_SORTED or self.equations.must_follow(instant, call)
         ):
             call = call._replace(follows=True)
-        before = instant.posterior
+        if jumps:
+            before = instant.before_jumps
         calls += (call,)
         if call.follows or not corrections:
             posterior, own = self.fused(before, call, time, len(corrections))
             corrections += (own,)
         else:
-            posterior, corrections = self.fuse_instant(prior, calls, time)
+            posterior, corrections = self.fuse_instant(self.opened(instant), calls, time)
             own = self._share(before, calls, corrections, time)
         instant = new_instant(
-            time, instant.step, sensor, calls, prior, posterior, corrections, instant.inserted
+            time, step, sensor, calls, prior, posterior, corrections, inserted, jumps
         )
+        if jumps:
+            instant = self.jumped(instant)
         size = call.size
         return instant, reports.update_attributes(own, size, kf.x.ndim == 2), (time, size, own)
 
@@ -324,7 +330,38 @@ class Engine:
 
     def recomputed(self, previous: Instant, instant: Instant) -> Instant:
         """Return `instant` as it follows from `previous`: one step of a replay."""
-        time, step, sensor, calls, _, _, _, inserted = instant
+        time, step, sensor, calls, _, _, _, inserted, jumps, _ = instant
         prior = self.predicted(previous.posterior, step, time)
+        if jumps:
+            return self.fused_again(instant._replace(prior=prior))
         posterior, corrections = self.fuse_instant(prior, calls, time) if calls else (prior, ())
         return new_instant(time, step, sensor, calls, prior, posterior, corrections, inserted)
+
+    def fused_again(self, instant: Instant) -> Instant:
+        """Return `instant` as it follows from its own prior, calls and jumps."""
+        belief, corrections = self.fuse_instant(self.opened(instant), instant.calls, instant.time)
+        instant = instant._replace(posterior=belief, corrections=corrections)
+        return self.jumped(instant) if instant.jumps else instant
+
+    # Jumps.
+
+    def add_jump(self, jump: Jump, t: Any) -> None:
+        """Change the state after the readings of time `t`."""
+        timeline = self.history(True)
+        position, (instant, *rest) = (-1, [timeline.last]) if t is None else self.find(timeline, t)
+        amended = self.jumped(
+            instant._replace(posterior=instant.fused, jumps=(*instant.jumps, jump))
+        )
+        instants = self.replayed(timeline, position, amended, *rest)
+        self.commit_replay(timeline, position, instants, {}, self.state.report)
+
+    def opened(self, instant: Instant) -> Any:
+        """Return the belief that an instant's readings start from."""
+        return instant.prior
+
+    def jumped(self, instant: Instant) -> Instant:
+        """Return the instant after its jumps, given its `posterior` before them."""
+        after = self.equations.jump(instant.posterior, combined(instant.jumps), instant.time)
+        if self.kf.project is not None and self.state.nested is None:
+            after = self.equations.projected(after, instant.time)
+        return instant._replace(posterior=after, before_jumps=instant.posterior)

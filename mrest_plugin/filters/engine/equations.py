@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from ...core import gaussian
 from ...core.checkpoint import same
 from ...core.checks import Array
 from ...core.errors import InputError
+from ...core.jumps import Jump, combined
 from ...core.quick_checks import covariance
 from .functions import UserFunction
 from .records import RECORDS, Belief, Call, Continuous, Correction, Instant
@@ -80,6 +81,22 @@ class Equations:
         """Return a step with another length. Only a filter with `set_continuous` needs this."""
         raise NotImplementedError
 
+    def input_sizes(self) -> Collection[int]:
+        """Return the numbers of entries that a step's `u` may have, if they are known."""
+        shape = np.shape(getattr(self.kf, "B", 0))
+        return (shape[1] if len(shape) == 2 else 1,) if shape else ()
+
+    # Jumps.
+
+    def jump(self, belief: Any, jump: Jump, time: float) -> Any:
+        """Return the belief after a jump."""
+        return Belief(jump.mean(belief.x), jump.covariance(belief.P))
+
+    def slope_from(self, before: Instant, instant: Instant) -> Array:
+        """Return the `slope` from the state that the readings of `before` saw, over its jumps."""
+        F = self.slope(before.posterior, instant)
+        return F * combined(before.jumps).scale if before.jumps else F
+
     # Between beliefs and attributes.
 
     def first_belief(self, x: Array, P: Array, time: float) -> Any:
@@ -140,13 +157,13 @@ class Equations:
     def smoothed(self, instants: Sequence[Instant]) -> list[tuple[Array, Array]]:
         """Return the Rauch-Tung-Striebel means and covariances, newest first."""
         later = instants[-1]
-        results = [(later.posterior.x, later.posterior.P)]
+        results = [(later.fused.x, later.fused.P)]
         # Changes are summed, not taken as differences of states, which an angle's wrap would spoil.
         change = np.zeros(len(later.posterior.x))
         for instant in instants[-2::-1]:
-            belief = instant.posterior
+            belief = instant.fused
             shift = sum((correction.shift for correction in later.corrections), change)
-            cross = belief.P.dot(self.slope(belief, later).T)
+            cross = belief.P.dot(self.slope_from(instant, later).T)
             change, P = gaussian.smooth_step(belief.P, cross, later.prior.P, shift, results[-1][1])
             x = self.moved(belief.x, change, instant.time)
             results.append((x if self.kf.project is None else self.project(x, instant.time), P))

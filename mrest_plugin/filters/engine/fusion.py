@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...core import gaussian
-from ...core.channels import Channels
 from ...core.checks import Array
 from ...core.readings import Readings, assign_layers, merge
 from .records import Call, Correction, new_correction
@@ -45,27 +44,6 @@ def layers_of(calls: Sequence[Call], alike: Callable[[Any, Any], bool]) -> list[
     if len(groups) > 1:
         layers.sort(key=lambda layer: (layer[0].readings.rows, layer[0].readings.values.tolist()))
     return layers + [(call, [i]) for i, call in enumerate(calls) if call.follows]
-
-
-def gated(call: Call, gate: Any, channels: Channels) -> Call:
-    """Return the call with the filter's `gate` on each of its readings."""
-    limits = channels.thresholds("gate", gate)
-    assert limits is not None
-    if call.size != len(limits):  # another sensor, to which only a gate for all applies
-        limits = np.full(call.size, np.inf if isinstance(gate, Mapping) else limits[0])
-    return call._replace(readings=call.readings._replace(gate=limits.take(call.readings.rows)))
-
-
-def screened(call: Call, screen: Readings | None, size: int) -> Call:
-    """Return the call with only the channels that `screen` has, of `size`, and with its gates."""
-    if screen is None or call.size != size:
-        return call
-    rows = call.readings.rows
-    readings = call.readings.select([i for i, row in enumerate(rows) if row in screen.rows])
-    if screen.gate is not None:
-        gate = screen.gate.take([screen.rows.index(row) for row in readings.rows])
-        readings = readings._replace(gate=gate)
-    return call._replace(readings=readings)
 
 
 def weigh(
@@ -116,6 +94,8 @@ def linear_update(
 
     With `repeated` it is quicker for ordinary readings, and keeps no cross-covariance.
     """
+    if readings.share is not None:
+        R = readings.with_relative_noise(R, readings.values - y)
     is_ordinary = (
         readings.below is readings.above is readings.gate is None and inv is _USUAL_INVERSE
     )

@@ -53,7 +53,7 @@ def innovations(engine: Engine, since: float | None, linearised: bool) -> list[I
 
 
 def _move(engine: Engine, before: Instant, instant: Instant) -> Move:
-    F = engine.equations.slope(before.posterior, instant)
+    F = engine.equations.slope_from(before, instant)
     step, arguments, push = instant.step, {}, None
     while getattr(step, "inner", None) is not None:
         step = step.inner

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ...core.checks import Array
+from ...core.jumps import Jump
 from ...core.readings import Readings, quick_constructor
 
 
@@ -122,7 +123,7 @@ class Correction(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """A time, the step that led to it, its updates, and the beliefs before and after them."""
+    """A time, the step that led to it, its updates and jumps, and the beliefs before and after."""
 
     time: float
     step: Any
@@ -132,10 +133,18 @@ class Instant(NamedTuple):
     posterior: Any
     corrections: tuple[Correction, ...] = ()
     inserted: bool = False  # it exists only because a late reading split a step
+    jumps: tuple[Any, ...] = ()  # they come after the calls
+    before_jumps: Any = None  # the belief between the two, if there are jumps
+
+    @property
+    def fused(self) -> Any:
+        """The belief in the state that the readings saw."""
+        return self.before_jumps if self.jumps else self.posterior
 
 
 RECORDS: tuple[type, ...] = (
     Readings,
+    Jump,
     Belief,
     Drawn,
     Continuous,

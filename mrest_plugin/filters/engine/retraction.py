@@ -20,7 +20,7 @@ def retract(engine: Engine, channel: Any, t: Any, value: Any) -> None:
         first -= 1
     held = [*(timeline[i] for i in range(first, position)), instant]
     amended = _withdrawn(engine, held, channel, value)
-    if amended[-1].calls or not instant.inserted or position == -len(timeline):
+    if amended[-1].calls or instant.jumps or not instant.inserted or position == -len(timeline):
         instants = timeline.replay(position, fused_again(engine, amended), engine.recomputed)
     else:  # the step was split for this reading alone, so make it whole again
         before, after = timeline[position - 1], timeline[position + 1]
@@ -32,9 +32,7 @@ def retract(engine: Engine, channel: Any, t: Any, value: Any) -> None:
 
 def fused_again(engine: Engine, instants: Sequence[Instant]) -> list[Instant]:
     """Return consecutive instants brought up to date, after their calls have changed."""
-    first = instants[0]
-    posterior, corrections = engine.fuse_instant(first.prior, first.calls, first.time)
-    start = first._replace(posterior=posterior, corrections=corrections)
+    start = engine.fused_again(instants[0])
     return list(accumulate(instants[1:], engine.recomputed, initial=start))
 
 

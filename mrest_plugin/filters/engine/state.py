@@ -35,7 +35,8 @@ class Nested(NamedTuple):
     belief: Any = None  # that the method starts from
     layer: int = 0  # of the instant, for an ensemble's draws
     has_input: bool = False  # tells predict(u=0) from the 0 that predict_x gets for no input
-    screen: Readings | None = None  # the channels that it may use, and their gates
+    screen: Readings | None = None  # the channels that it may use, with gates and shares
+    live: bool = True  # it is no replay
 
 
 class FilterState:

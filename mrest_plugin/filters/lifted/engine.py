@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ...core.checks import Array, as_number
 from ...core.errors import InputError
+from ...core.jumps import Jump
 from ...core.readings import Innovation, Move
 from ...core.timeline import Timeline
 from ..engine import hindsight
@@ -17,7 +19,8 @@ from ..engine.records import Instant
 from ..engine.snapshots import fresh
 from .channels import FrameChannels
 from .equations import LiftedEquations
-from .frames import Frame
+from .frames import Frame, FrameJump
+from .jumps import SAME_INSTANT, slope_of_jumps, with_jumps
 
 
 class FrameEngine(Engine):
@@ -40,9 +43,14 @@ class FrameEngine(Engine):
         return None if t is None else self.own.model.lifted.nearest(t, self.state.t)[1]
 
     def find(self, timeline: Timeline[Instant], t: Any) -> tuple[int, list[Instant]]:
-        lifted = self.own.model.lifted
-        now, frame = timeline.last.time, lifted.frame
-        number, instant = lifted.nearest(t, now)
+        position = self._position(
+            timeline, t, *self.own.model.lifted.nearest(t, timeline.last.time)
+        )
+        return position, [timeline[position]]
+
+    def _position(self, timeline: Timeline[Instant], t: Any, number: int, instant: float) -> int:
+        """Return the position of the frame that is `number` frames from the current one."""
+        now, frame = timeline.last.time, self.own.model.lifted.frame
         if number > 0:
             raise InputError(
                 f"t={float(t):.12g} is in the future: the filter is in the frame from "
@@ -50,7 +58,7 @@ class FrameEngine(Engine):
             )
         if number < 0:
             timeline.locate(now + number * frame + instant, frame, self.state.longest_delay())
-        return number - 1, [timeline[number - 1]]
+        return number - 1
 
     def amended(self, instant: Instant, sensor: Any, z: Any, R: Any, options: Any) -> Amended:
         """`options` is the input that came with the readings, if any."""
@@ -79,11 +87,48 @@ class FrameEngine(Engine):
 
     def _revised(self, instant: Instant, frame: Frame) -> Instant:
         """Return the instant with its readings fused under this disturbance and input."""
-        if not instant.calls or instant.sensor.acts_as(frame):
+        if not (instant.calls or instant.jumps) or instant.sensor.acts_as(frame):
             return instant
         calls = tuple(call._replace(sensor=call.sensor.revised(frame)) for call in instant.calls)
-        posterior, corrections = self.fuse_instant(instant.prior, calls, instant.time)
-        return instant._replace(calls=calls, posterior=posterior, corrections=corrections)
+        return self.fused_again(instant._replace(calls=calls, sensor=instant.sensor.revised(frame)))
+
+    def add_jump(self, jump: Jump, t: Any) -> None:
+        timeline = self.history()
+        now = timeline.last.time
+        number, at = self.place_of_jump(now if t is None else as_number("t", t), jump)
+        position = self._position(timeline, t, number, at)
+        instant = timeline[position]
+        amended = self.fused_again(instant._replace(jumps=(*instant.jumps, FrameJump(at, jump))))
+        instants = self.replayed(timeline, position, amended)
+        self.commit_replay(timeline, position, instants, {}, self.state.report)
+
+    def place_of_jump(self, t: float, jump: Jump) -> tuple[int, float]:
+        """Return a jump's frame, counted from the current one, and how far into it it lies."""
+        frame = self.own.model.lifted.frame
+        frames, slack = (t - self.state.t) / frame, SAME_INSTANT + 4 * math.ulp(t) / frame
+        number = math.floor(frames + slack)
+        at = 0.0 if frames - number <= slack else (frames - number) * frame
+        if at and (jump.scale != 1.0).any():
+            raise InputError(
+                "a jump with a scale must be at the start of a frame, as the lifted filter has no "
+                f"state within one; got t={t:.12g}, which is {at:g} into its frame"
+            )
+        return number, at
+
+    def opened(self, instant: Instant) -> Any:
+        if not instant.jumps:
+            return instant.prior
+        return with_jumps(self.own.model, instant.prior, instant.sensor, instant.jumps, False)
+
+    def jumped(self, instant: Instant) -> Instant:
+        """`opened` has taken the jumps in. Fuse once more if x must show one at the start."""
+        after = before = instant.posterior
+        if any(not each.instant for each in instant.jumps):
+            start = with_jumps(self.own.model, instant.prior, instant.sensor, instant.jumps, True)
+            after = self.fuse_instant(start, instant.calls, instant.time)[0]
+            if self.kf.project is not None:
+                after = self.own.projected(after, instant.time)
+        return instant._replace(posterior=after, before_jumps=before)
 
     def closed(self, timeline: Timeline[Instant], u: Any, Q: Any) -> tuple[Instant, Instant]:
         """Return the current frame with its final input and disturbance, and the next frame."""
@@ -126,6 +171,8 @@ class FrameEngine(Engine):
         for position in range(start, 0):
             instant = timeline[position]
             into = step.copy() if position > -len(timeline) else np.eye(size)
+            if instant.jumps:
+                into = slope_of_jumps(model, instant.jumps).dot(into)
             moves.append(
                 Move(dt, instant.prior.x.copy(), into, True, {"u": fresh(instant.sensor.u)})
             )

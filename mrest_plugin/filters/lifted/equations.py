@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,13 @@ class LiftedEquations(Equations):
         if belief.joint is None:
             return A
         return A + gaussian.gain(belief.joint[n : 2 * n, :n], belief.P)
+
+    def slope_from(self, before: Instant, instant: Instant) -> Array:
+        return self.slope(before.fused, instant)  # w holds the frame's jumps
+
+    def input_sizes(self) -> Collection[int]:
+        size = self.model.B.shape[1]
+        return size, size // len(self.model.lifted.input_times)
 
     def frame(self, u: Array | None, Q: Any = None) -> Frame:
         """Return a frame with the noise covariances as they now are."""

@@ -16,6 +16,7 @@ from ...core.readings import Innovation
 from ...models.lifting.lifted import LiftedModel
 from ..base import MultirateFilter, rows_of
 from ..engine.reports import last_log_likelihood
+from ..engine.screening import set_options
 from .channels import FrameChannels
 from .engine import FrameEngine, lacks_input
 from .equations import LiftedEquations
@@ -58,7 +59,7 @@ class LiftedKalmanFilter(
     steady : bool
         Start `P` at its steady value, and use the fixed gains whenever it is there. An incomplete
         frame still gets its exact gain, and so do those after it until `P` has settled again.
-    t0, max_delay, gate, project
+    t0, max_delay, gate, project, valid, relative_noise
         As in `MultirateKalmanFilter`. `max_delay` defaults to 1,000 frames.
 
     Attributes
@@ -99,6 +100,8 @@ class LiftedKalmanFilter(
         max_delay: float | None = None,
         gate: float | Mapping[str, float] | None = None,
         project: Callable[[Array], Any] | None = None,
+        valid: Mapping[str, Any] | None = None,
+        relative_noise: float | Mapping[str, float] | None = None,
     ) -> None:
         if not isinstance(lifted, LiftedModel):
             raise InputError(f"lifted must be the result of lift(...), got {lifted!r}")
@@ -108,7 +111,7 @@ class LiftedKalmanFilter(
         super().__init__(len(lifted.A), len(lifted.C), lifted.B.shape[1])
         engine.configure(t0=t0, max_delay=max_delay, project=project)
         engine.state.channels = FrameChannels(lifted)
-        engine.state.channels.thresholds("gate", gate)
+        set_options(engine.state, gate, valid, relative_noise)
         self.gate, self.steady = gate, bool(steady)
         self.Q = _as_matrix("Q", Q, self.dim_x)
         self.R = _as_matrix("R", R, len(lifted.output_names))
@@ -143,7 +146,8 @@ class LiftedKalmanFilter(
         ----------
         z : array, dict by sensor, or None
             A lifted vector, with NaN for what was not sampled. In a dict, a sensor has one value,
-            which was sampled at `t`, or a value for each of its instants. A value may be `Below`.
+            which was sampled at `t`, or a value for each of its instants. A value may be `Below`
+            or `Above`.
         R : float, array or dict by sensor, optional
             These readings' own variance.
         H : None

@@ -20,6 +20,7 @@ from ...core import gaussian
 from ...core.checkpoint import same
 from ...core.checks import Array, as_array, as_vector
 from ...core.errors import InputError, SolverError
+from ...core.jumps import Jump
 from ...core.readings import Readings
 from ...models.lifting.lifted import LiftedModel
 from ...models.lifting.observability import decays
@@ -104,7 +105,14 @@ class FrameBelief(NamedTuple):
     joint: Array | None = None
 
 
-FRAME_RECORDS = (FixedGain, Frame, FrameStep, FrameBelief)
+class FrameJump(NamedTuple):
+    """A jump, and how far into its frame it lies."""
+
+    instant: float
+    jump: Jump
+
+
+FRAME_RECORDS = (FixedGain, Frame, FrameStep, FrameBelief, FrameJump)
 
 
 class JointModel:
@@ -240,7 +248,7 @@ def _holds(fixed: FixedGain, belief: FrameBelief, readings: Readings, y: Array) 
         belief.joint is None
         and len(y) == len(S)
         and not readings.has_limits()
-        and readings.R is None
+        and readings.R is readings.share is None
         and same(belief.P, fixed.P)
         and (readings.gate is None or bool((abs(y) <= readings.gate * S.diagonal() ** 0.5).all()))
     )

@@ -11,6 +11,7 @@ import numpy as np
 from ...core.checkpoint import same
 from ...core.checks import Array
 from ...core.errors import InputError, ModelError
+from ...core.jumps import Jump
 from ...core.readings import Readings
 from ..engine import reports
 from ..engine.engine import MOST_LAYERS_SORTED, Engine
@@ -18,6 +19,7 @@ from ..engine.equations import Equations
 from ..engine.functions import numerical_jacobian
 from ..engine.methods import RESULTS, Outcome, left_by, run_method, step_length
 from ..engine.records import Belief, Call, Correction, Instant
+from ..engine.screening import option
 from ..engine.snapshots import Checked, deferred_covariance, fresh, usable
 from ..engine.state import Nested
 from .attributes import Attributes, rederived
@@ -234,10 +236,12 @@ class MethodEquations(Equations):
         if sensor.form == "whole":
             arguments, nested = (
                 filled(self.state, sensor.arguments, None),
-                nested._replace(screen=call.readings),
+                nested._replace(screen=call.readings, live=live),
             )
             posterior, after = self._run("update", arguments, seen, {}, nested, live, time)
-            correction = correction_of_whole_call(name, call, after, posterior.x - belief.x)
+            correction = correction_of_whole_call(
+                name, call, after, posterior.x - belief.x, option(self.kf, "valid")
+            )
         else:
             call = call._replace(sensor=rederived(sensor, sensor.settings, seen, self._own))
             run = partial(self._run_update, call, seen, nested)
@@ -301,6 +305,9 @@ class MethodEquations(Equations):
             # Their method may have gone on to change x and P after filterpy took its copies.
             attributes |= {name: fresh(carried[name]) for name in _COPIES[updated]}
         return self._attributes.to_show(instant.posterior) | attributes
+
+    def jump(self, belief: Any, jump: Jump, time: float) -> Any:
+        return self._carrying(self._own.jump(belief, jump, time), belief.attributes or {}, True)
 
     def projected(self, belief: Any, time: float) -> Any:
         return self._own.projected(belief, time)._replace(attributes=belief.attributes)

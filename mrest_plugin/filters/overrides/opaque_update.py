@@ -36,18 +36,20 @@ class OpaqueUpdate(NamedTuple):
         """Return the new belief and its correction. Only the deciding run is `live`."""
         readings = self.call.readings
         R = readings.noise(self.call.sensor.R)
-        screened = readings.gate is not None or readings.has_limits()
+        screened = readings.has_limits() or not (readings.gate is readings.share is None)
         result, found = self._numbers(readings, R, live and not screened)
         if not screened:
             return result, found
         if not found.S.any():
             if not same(result.x, self.belief.x):
                 raise InputError(
-                    f"a gate and limits need self.y and self.S, which {self.name} does not set"
+                    "a gate, limits and relative_noise need self.y and self.S, "
+                    f"which {self.name} does not set"
                 )
             return self._numbers(readings, R, live)  # it has refused the readings itself
         # The first run has told us the residual. Now give it only what is left of the readings.
-        correction = weigh(readings, found.y, found.S, found.cross)
+        fixed, R = R, readings.with_relative_noise(R, readings.values - found.y)
+        correction = weigh(readings, found.y, found.S + (R - fixed), found.cross)
         used = np.flatnonzero(correction.K.any(axis=0))
         if not len(used):
             return self.belief, correction
@@ -95,16 +97,19 @@ class OpaqueUpdate(NamedTuple):
         return result, after
 
 
-def correction_of_whole_call(name: str, call: Call, after: Outcome, moved: Array) -> Correction:
+def correction_of_whole_call(
+    name: str, call: Call, after: Outcome, moved: Array, valid: Any
+) -> Correction:
     """Return the result of an update that made its own readings out of its arguments."""
     readings = call.readings
     if after.report is not None and after.report[1] == call.size and after.report[2] is not None:
         return after.report[2]
     if after.report is None and moved.any():
-        if readings.gate is not None or len(readings.rows) < call.size:
+        if not (readings.gate is readings.share is valid is None) or len(readings.rows) < call.size:
             raise InputError(
                 f"{name} takes its readings in a form of its own and does not hand them to "
-                "super().update, so they cannot be gated, or retracted one by one"
+                "super().update, so they cannot be gated, or retracted one by one, "
+                "and neither valid nor relative_noise can apply"
             )
         if (
             "z" in after.changed

@@ -61,8 +61,8 @@ class RecedingHorizonKalmanFilter(
         Srinesh et al. print. It starts from the last window's oldest estimate and fuses the
         window's readings again, so each counts `window` times and **its covariance is too small**.
     **options
-        `fx`, `hx`, `FJacobian`, `HJacobian`, `dt`, `t0`, `channels`, `max_delay`, `gate` and
-        `project`, as for `MultirateExtendedKalmanFilter`. The constraints come after `project`.
+        `fx`, `hx`, `FJacobian`, `HJacobian`, `dt`, `t0`, `channels`, `max_delay` and the other
+        keywords of `MultirateExtendedKalmanFilter`. The constraints come after `project`.
 
     Raises
     ------

@@ -61,6 +61,17 @@ def partner(slot: Slot, call: Call, alike: Callable[[Any, Any], bool]) -> Observ
     return None
 
 
+def with_relative_noise(observation: Observation, y: Array, R: Array) -> Observation:
+    """Return an observation whose relative noise is fixed, by the residual of its prediction."""
+    call, readings = observation.call, observation.call.readings
+    extra = np.zeros(call.size)
+    extra[list(readings.rows)] = (
+        readings.with_relative_noise(R, readings.values - y) - R
+    ).diagonal()
+    call = call._replace(readings=readings._replace(share=None))
+    return observation._replace(call=call, extra=extra)
+
+
 def as_fused(observation: Observation, made: Correction) -> Observation:
     """Return an observation with the gate's verdicts, and the stand-ins for censored readings."""
     if made.stand_in is None or made.extra is None:
@@ -68,6 +79,8 @@ def as_fused(observation: Observation, made: Correction) -> Observation:
     call, readings, used = observation.call, observation.call.readings, _used(made)
     extra = np.zeros(call.size)
     extra[list(readings.rows)] = np.where(used, made.extra, np.inf)
+    if observation.extra is not None:
+        extra += observation.extra
     values = readings.values + np.where(used, made.stand_in - made.y, 0.0)
     call = call._replace(readings=readings._replace(values=values, below=None, above=None))
     return observation._replace(call=call, extra=extra, linear=None)

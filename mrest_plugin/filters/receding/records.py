@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ...core.checks import Array
+from ...core.jumps import Jump
 from ...models.constraints.window import Outcome
 from ..engine.records import RECORDS, Call
 
@@ -46,6 +47,7 @@ class Slot(NamedTuple):
     arrivals: tuple[Observation, ...] = ()  # what was fused while it was the newest
     filtered: Anchor | None = None  # the belief in it when the next step was taken
     trends: tuple[Any, ...] | None = None  # over the step to it; None until they are worked out
+    jump: Jump | None = None  # of the state before, ahead of the step
 
 
 class Window(NamedTuple):
@@ -61,6 +63,7 @@ class Window(NamedTuple):
     shift: Array  # how far readings have moved `mean` since the step
     retained: tuple[int, ...] = ()  # the places that the older states had before the step
     outcome: Outcome = Outcome()
+    jump: Jump | None = None  # of the newest state; x and P show it, and the next step takes it
 
 
 class WindowStep(NamedTuple):

@@ -22,6 +22,7 @@ import numpy as np
 from ...core import gaussian
 from ...core.checks import Array
 from ...core.errors import SolverError
+from ...core.jumps import Jump
 from ...models.constraints.window import ConstraintReport, Outcome, Rule, WindowConstraints
 from ..engine.fusion import linear_update
 from ..engine.records import Call, Correction, Instant
@@ -71,6 +72,14 @@ class WindowEquations(ExtendedEquations):
     def slope(self, belief: Any, instant: Instant) -> Array:
         return instant.prior.slots[-1].linear[2]
 
+    def slope_from(self, before: Instant, instant: Instant) -> Array:
+        return self.slope(before.posterior, instant)  # a slot's transition holds the jump
+
+    def jump(self, belief: Any, jump: Jump, time: float) -> Any:
+        """The window keeps the states that readings see, so a jump is part of the next step."""
+        belief = belief._replace(x=jump.mean(belief.x), P=jump.covariance(belief.P), jump=jump)
+        return _jumped_to(belief, self.constraints.clipped(belief.x))
+
     def shown(self, instant: Instant, updated: bool) -> dict[str, Any]:
         step = instant.step and instant.step.inner
         return super().shown(instant._replace(step=step), updated)
@@ -119,16 +128,22 @@ class WindowEquations(ExtendedEquations):
         if not afresh:
             point = belief.estimates[-1]
 
-        x, F, Q = self._transition(point, P[-size:, -size:], step.inner, time)
-        newest = Slot(time, step.inner, (point, x, F, Q), x)
+        x, F, Q = self._transition(point, P[-size:, -size:], step.inner, time, belief.jump)
+        newest = Slot(time, step.inner, (point, x, F, Q), x, jump=belief.jump)
         mean, P = self._marginal(*_appended(mean, P, *newest.linear), places)
         slots = (*[slots[i] for i in retained], newest)
         estimates = np.concatenate((belief.estimates.take(retained, 0), x[None]))
         joint = slots, mean, P, estimates, np.zeros(len(mean))
         return self._constrained(Window(x, belief.P, belief.x, *joint, tuple(retained)))
 
-    def _transition(self, x: Array, P: Array, step: Any, time: float) -> tuple[Array, Array, Array]:
+    def _transition(
+        self, x: Array, P: Array, step: Any, time: float, jump: Jump | None
+    ) -> tuple[Array, Array, Array]:
         """Return the next state, F and Q. What a `predict_x` adds to P counts as process noise."""
+        if jump is not None:
+            point = self.constraints.clipped(after := jump.mean(x))
+            x_next, F, Q = self._transition(point, jump.covariance(P), step, time, None)
+            return x_next + F.dot(after - point), F * jump.scale, Q + F.dot(jump.Q).dot(F.T)
         x_next, F, P_left, Q = self.linearised_step(x, P, step, time)
         return x_next, F, Q if P_left is P else Q + F.dot(P_left - P).dot(F.T)
 
@@ -165,7 +180,9 @@ class WindowEquations(ExtendedEquations):
         for slot in later:
             linear = slot.linear
             if afresh:
-                x, F, Q = self._transition(point, P[-size:, -size:], slot.step, slot.time)
+                x, F, Q = self._transition(
+                    point, P[-size:, -size:], slot.step, slot.time, slot.jump
+                )
                 x = x if self.kf.project is None else self.project(x, slot.time)
                 linear = point, x, F, Q
                 points[slot.time] = point = self.constraints.clipped(x)
@@ -213,8 +230,15 @@ class WindowEquations(ExtendedEquations):
             earlier = window_readings.partner(slots[place], call, self.alike)
         point, own = belief.estimates[place], self._in_mean(place)
         observation = Observation(time, call, point, earlier)
+        if call.readings.share is not None:
+            y, H, R = self.linearised_readings(
+                point, belief.covariance[own, own], call, time, origin
+            )
+            residual = _on_joint(y, H, point, belief.mean, own)[0]
+            observation = window_readings.with_relative_noise(observation, residual, R)
+            call = observation.call
         y, H, R = self._linearised(observation, point, belief.covariance[own, own], origin)
-        observation = Observation(time, call, point, earlier, None, (y, H, R))
+        observation = Observation(time, call, point, earlier, observation.extra, (y, H, R))
         residual, wide = _on_joint(y, H, point, belief.mean, own)
         P, made = linear_update(belief.covariance, call.readings, residual, wide, R)
 
@@ -253,6 +277,8 @@ class WindowEquations(ExtendedEquations):
             for i in range(start + 1, len(slots)):
                 if (trend := slots[i].trends) is None:
                     ends = np.array([slots[i - 1].measured, slots[i].measured])
+                    if (jump := slots[i].jump) is not None:
+                        ends[0] = jump.mean(ends[0])
                     kwargs = fresh(getattr(slots[i].step, "kwargs", {}))
                     trend = self.constraints.trends(ends, kwargs)
                     slots[i] = slots[i]._replace(trends=trend)
@@ -273,12 +299,15 @@ class WindowEquations(ExtendedEquations):
         if not self.constraints.given:
             return mean[own].reshape(len(slots), -1), Outcome()
         steps = tuple(slot.step.dt for slot in slots[1:])
-        return self.constraints.solve(mean[own], P[own, own], steps, shapes, slots[-1].time)
+        jumps = tuple((k, slot.jump.moved()) for k, slot in enumerate(slots) if k and slot.jump)
+        return self.constraints.solve(mean[own], P[own, own], steps, shapes, slots[-1].time, jumps)
 
     def projected(self, belief: Any, time: float) -> Any:
         x = self.project(belief.x, time)
         if np.array_equal(x, belief.x):
             return belief
+        if belief.jump is not None:
+            return _jumped_to(belief, self.constraints.clipped(x))
         mean = belief.mean.copy()
         mean[-self.kf.dim_x :] = x + (mean[-self.kf.dim_x :] - belief.x)
         return self._constrained(belief._replace(mean=mean))
@@ -324,6 +353,12 @@ class WindowEquations(ExtendedEquations):
         return gaussian.smooth_step(
             P, P[:, shared], P[np.ix_(shared, shared)], shift, smoothed[common, common]
         )
+
+
+def _jumped_to(belief: Window, x: Array) -> Window:
+    """Return a belief whose jump is amended to end at `x`."""
+    assert belief.jump is not None
+    return belief._replace(x=x, jump=belief.jump._replace(shift=belief.jump.shift + (x - belief.x)))
 
 
 def _appended(

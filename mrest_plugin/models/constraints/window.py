@@ -31,6 +31,9 @@ Rule = tuple[int, int, int, int]
 """One quantity's restriction: the constraint's position, the quantity's within it, the order of
 the difference, and its sign if it was inferred, else 0."""
 
+Jumps = tuple[tuple[int, tuple[int, ...]], ...]
+"""For each jump in a window, the position of the state after it and the entries that it moves."""
+
 
 class Outcome(NamedTuple):
     """What the constraints did to one window. The fields are part of the checkpoint format."""
@@ -151,12 +154,18 @@ class WindowConstraints:
         )
 
     def solve(
-        self, mean: Array, P: Array, steps: tuple[float, ...], shapes: tuple[Rule, ...], time: float
+        self,
+        mean: Array,
+        P: Array,
+        steps: tuple[float, ...],
+        shapes: tuple[Rule, ...],
+        time: float,
+        jumps: Jumps = (),
     ) -> tuple[Array, Outcome]:
         """Return the constrained window, a state a row. `steps` are the times between them."""
 
         def attempt(rules: Sequence[Rule]) -> Any:
-            return self._attempt(mean, P, steps, tuple(rules))
+            return self._attempt(mean, P, steps, tuple(rules), jumps)
 
         kept, solution = shapes, attempt(self._declared + shapes)
         if solution is None:
@@ -214,19 +223,30 @@ class WindowConstraints:
         return (lower, upper) if np.isfinite([lower, upper]).any() else None
 
     def _attempt(
-        self, mean: Array, P: Array, steps: tuple[float, ...], rules: tuple[Rule, ...]
+        self,
+        mean: Array,
+        P: Array,
+        steps: tuple[float, ...],
+        rules: tuple[Rule, ...],
+        jumps: Jumps = (),
     ) -> tuple[Array, tuple[tuple[Rule, int], ...]] | None:
-        if (steps, rules) not in self._layouts:
+        if (key := (steps, rules, jumps)) not in self._layouts:
             if len(self._layouts) >= _KEPT_LAYOUTS:
                 self._layouts.clear()
-            self._layouts[steps, rules] = self._rows(steps, rules)
-        polyhedron, labels = self._layouts[steps, rules]
+            self._layouts[key] = self._rows(*key)
+        polyhedron, labels = self._layouts[key]
         solution = polyhedron.nearest(mean, P)
         return solution and (solution[0], tuple([labels[i] for i in solution[1]]))
 
-    def _rows(self, steps: Sequence[float], rules: Sequence[Rule]) -> tuple[Any, ...]:
+    def _rows(self, steps: Sequence[float], rules: Sequence[Rule], jumps: Jumps) -> tuple[Any, ...]:
         in_time = [differences(order, steps) for order in range(3)]
         labels = [(rule, last) for rule in rules for last in range(rule[2], len(steps) + 1)]
+        for after, moved in jumps:  # a shape does not hold across a jump of its quantity
+            labels = [
+                ((i, j, order, sign), last)
+                for (i, j, order, sign), last in labels
+                if not (last - order < after <= last and self._weights[i][j].take(moved).any())
+            ]
         shape = len(labels), len(steps) + 1
         times = np.reshape([in_time[rule[2]][last - rule[2]] for rule, last in labels], shape)
         weights = np.reshape([self._weights[i][j] for (i, j, _, _), _ in labels], (-1, self._size))
