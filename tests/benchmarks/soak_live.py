@@ -25,8 +25,9 @@ def deliver(live, k, noise):
     if k % 10 == 0 and k > 20:
         for _ in range(2):
             live.add("lab", noise[2], at(k - 7))
+    if k % 100 == 30:
         live.correct("lab", noise[3], at(k - 17))
-    if k % 5 == 0:
+    if k % 20 == 0:
         live.add("lab", np.nan, now)
     live.advance(now)
 

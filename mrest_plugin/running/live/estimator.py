@@ -176,7 +176,7 @@ class LiveEstimator:
                 t, only = self._moment("time", time), None if value is None else _as_value(value)
                 if not self._inbox.retract(channel, t, only):
                     raise InputError("there is no such reading to withdraw")
-            except InputError as refusal:
+            except (InputError, OverflowError) as refusal:
                 self.set_aside(channel, value, time, str(refusal))
 
     def set_aside(self, channel: Any, value: Any, time: Any, reason: str) -> None:
@@ -295,7 +295,7 @@ class LiveEstimator:
                 own = math.nan if variance is None else as_number("variance", variance, minimum=0.0)
                 number = replicate if type(replicate) is int else as_count("replicate", replicate)
                 delivery = Delivery(channel, t, _as_value(value), own, due, number)
-            except InputError as refusal:
+            except (InputError, OverflowError) as refusal:
                 self.set_aside(channel, value, time, str(refusal))
                 return False
             return put(delivery)
@@ -303,8 +303,8 @@ class LiveEstimator:
     def _moment(self, name: str, time: Any) -> float:
         try:
             t = math.nan if time is None else self._clock.moment(name, time)
-        except (OverflowError, ValueError) as error:  # pandas refuses dates that are ages apart
-            raise InputError(str(error)) from None
+        except (OverflowError, ValueError):  # also for dates that are too far apart for pandas
+            t = math.nan
         if not abs(t - self._grid.t0) < 1e15 * self._grid.dt:
             raise InputError(f"{name} must be a time like {self._clock.start}, got {time!r}")
         return t

@@ -94,6 +94,7 @@ def test_junk_is_logged_and_listed(kind, caplog):
         (["lab"], 1.0, at(6), "not a channel"),
         ("lab", np.nan, at(6), "finite"),
         ("lab", None, at(6), "finite"),
+        ("lab", 10**400, at(6), "too large"),
         ("lab", "n/a", at(6), "real numbers"),
         ("lab", [1, 2], at(6), "one number"),
         ("u", mp.Below(1), at(6), "an input cannot"),
