@@ -80,7 +80,9 @@ class Programme:
 
     def without_unused(self, bounds: Array, values: Array) -> Array:
         """Return `bounds` with the unused variables held at `values`, and the unused rows free."""
-        (variables, rows), bounds = self._unused, np.array(bounds)
+        variables, rows = self._unused
+        if len(variables) or len(rows):
+            bounds = bounds.copy()
         if len(variables):
             bounds[0][variables] = bounds[1][variables] = values[variables]
         if len(rows):
@@ -124,6 +126,8 @@ class Call:
         )
         self.result = np.zeros(function.nnz_out(0))
         self._buffer, self._run = function.buffer()
+        # Only a function inside another, such as a root finder, can give up.
+        self._may_fail = not function.is_a("SXFunction") or bool(function.find_functions())
         for i, argument in enumerate(self.arguments):
             self._buffer.set_arg(i, argument.data)
         self._buffer.set_res(0, self.result.data)
@@ -134,9 +138,9 @@ class Call:
 
     def __call__(self, *arguments: Array) -> Array:
         """Evaluate at the given arguments, or the bound ones. The next call reuses the result."""
-        for bound, argument in zip(self.arguments, arguments, strict=False):
-            bound[:] = argument
+        for i, argument in enumerate(arguments):
+            self.arguments[i][:] = argument
         self._run()
-        if self._buffer.ret():
+        if self._may_fail and self._buffer.ret():
             self.result[:] = np.nan
         return self.result

@@ -23,6 +23,8 @@ _NEWTON_STEPS = 30
 _SMALL = 30
 # From this many points on, it pays to try one Jacobian for all.
 _MANY = 8
+# Sparse patterns are kept for this many different numbers of points.
+_KEPT_PATTERNS = 8
 _NOTHING = np.zeros(0)
 
 
@@ -35,6 +37,7 @@ class _Matrices:
         self.entries = ca.vec(matrix.nz[:]) if matrix.nnz() else ca.DM(0, 1)
         self._rows = np.array(matrix.sparsity().row(), np.int32)
         self._starts = np.array(matrix.sparsity().colind()[:-1], np.int32)
+        self._diagonals: dict[int, csc_array] = {}
 
     def dense(self, entries: Array) -> Array:
         return entries.reshape(len(entries), *self._shape[::-1]).swapaxes(1, 2)
@@ -50,7 +53,8 @@ class _Matrices:
         try:
             if not self._sparse:
                 return np.linalg.solve(self.dense(entries), right)
-            factors = splu(self._on_diagonal(entries))
+            # The blocks are too small for SuperLU to gain by grouping columns.
+            factors = splu(self._on_diagonal(entries), relax=1, panel_size=1)
             return factors.solve(right.reshape(-1, right.shape[2])).reshape(right.shape)
         except (np.linalg.LinAlgError, RuntimeError):
             if len(entries) == 1:
@@ -58,11 +62,22 @@ class _Matrices:
             return np.vstack([self.solve(entries[[k]], right[[k]]) for k in range(len(entries))])
 
     def _on_diagonal(self, entries: Array) -> csc_array:
-        (count, size), (height, width) = entries.shape, self._shape
+        """Return the points' matrices as the blocks of one, which the next call may overwrite."""
+        count = len(entries)
+        if count not in self._diagonals:  # making a sparse matrix takes longer than using it
+            if len(self._diagonals) == _KEPT_PATTERNS:
+                self._diagonals.clear()
+            self._diagonals[count] = self._pattern(count)
+        matrix = self._diagonals[count]
+        matrix.data = entries.ravel()
+        return matrix
+
+    def _pattern(self, count: int) -> csc_array:
+        size, (height, width) = len(self._rows), self._shape
         blocks = np.arange(count, dtype=np.int32)[:, None]
         rows = (self._rows + height * blocks).ravel()
-        starts = np.append(self._starts + size * blocks, np.int32(entries.size))
-        return csc_array((entries.ravel(), rows, starts), (count * height, count * width))
+        starts = np.append(self._starts + size * blocks, np.int32(len(rows)))
+        return csc_array((np.zeros(len(rows)), rows, starts), (count * height, count * width))
 
 
 class _Evaluated:

@@ -12,6 +12,7 @@ long spell on a bound is peeled off stage by stage, an interior-point method fin
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ...core.checks import Array
 from ..programme import Declined
 from .interior import interior_step
 from .matrix import NewtonMatrix, largest
+from .memo import Memo
 
 _EXCHANGES = 8
 _FEASIBLE = 1e-11
@@ -26,49 +28,74 @@ _FEASIBLE = 1e-11
 _SOLVE_ERROR = 1e-9
 
 
-class ActiveSet:
-    """The bounds of one solve, and which of them are active.
-
-    `spend` is called before each factorisation.
+class Bounds(NamedTuple):
+    """The bounds of the unknowns, sorted by kind.
 
     Attributes
     ----------
-    side : ndarray
-        -1 on the lower bound, 1 on the upper one, 0 between them.
-    open : ndarray of int
-        The unknowns whose bounds may or may not be active.
     fixed : ndarray of bool
         The unknowns whose two bounds are equal.
+    open : ndarray of int
+        The unknowns whose bounds may or may not be active.
+    of_open : tuple of ndarray
+        Which of those are variables, and their lower and upper bounds.
+    """
+
+    lower: Array
+    upper: Array
+    fixed: Array
+    open: Array
+    of_open: tuple[Array, Array, Array]
+
+
+class ActiveSet:
+    """The bounds of the solve that `begin` starts, and which of them are active.
+
+    Attributes
+    ----------
+    bounds : Bounds
+    side : ndarray
+        -1 on the lower bound, 1 on the upper one, 0 between them.
+    free : ndarray
+        0 for the unknowns that are `pinned`, whose values are `pins`, and 1 for the others.
     target : ndarray
         The bound of each active row, and 0 elsewhere.
     """
 
-    def __init__(
-        self, is_variable: Array, bounds: Array, side: Array, spend: Callable[[], None]
-    ) -> None:
-        self._is_variable, self._spend = is_variable, spend
-        self.lower, self.upper = lower, upper = bounds[0], bounds[1]
-        if np.count_nonzero(lower <= upper) < len(lower):
-            raise Declined("a lower bound is above its upper bound")
-        self.fixed = lower == upper
-        self.open = (((lower > -np.inf) | (upper < np.inf)) ^ self.fixed).nonzero()[0]
+    def __init__(self, is_variable: Array) -> None:
+        self._is_variable = is_variable
+        self._sorted, self._pinning = Memo(self._sort), Memo(self._pins_for)
+
+    def begin(self, bounds: Array, side: Array, spend: Callable[[], None]) -> None:
+        """Start from a guess of each `side`. `spend` is called before each factorisation."""
+        self.bounds, self._spend = self._sorted(bounds), spend
+        places, (_, lower, upper) = self.bounds.open, self.bounds.of_open
         self.side = np.zeros(len(side))
-        if len(self.open):
-            self._open_variable = is_variable.take(self.open)
-            self._limits = lowest, highest = lower.take(self.open), upper.take(self.open)
-            guess = side.take(self.open)
-            self.side.put(self.open, guess * np.isfinite(np.where(guess < 0, lowest, highest)))
+        if len(places) and np.count_nonzero(guess := side.take(places)):
+            self.side.put(places, guess * np.isfinite(np.where(guess < 0, lower, upper)))
         self._pin()
 
+    def _sort(self, bounds: Array) -> Bounds:
+        lower, upper = bounds[0], bounds[1]
+        if np.count_nonzero(lower <= upper) < len(lower):
+            raise Declined("a lower bound is above its upper bound")
+        fixed = lower == upper
+        places = (((lower > -np.inf) | (upper < np.inf)) ^ fixed).nonzero()[0]
+        of_open = self._is_variable.take(places), lower.take(places), upper.take(places)
+        return Bounds(lower, upper, fixed, places, of_open)
+
     def _pin(self) -> None:
-        active, bound = self.fixed, self.upper
-        if len(self.open):
-            active, bound = active | (self.side != 0), np.where(self.side < 0, self.lower, bound)
-        pinned = active == self._is_variable
-        self.free, self.pinned = 1.0 - pinned, pinned.nonzero()[0]
-        self.target = np.where(active, bound, 0.0)
-        self.pins = self.target.take(self.pinned)
-        self.target.put(self.pinned, 0.0)
+        pinning = self._pinning(self.bounds.lower, self.bounds.upper, self.side)
+        self.free, self.pinned, self.pins, self.target = pinning
+
+    def _pins_for(self, lower: Array, upper: Array, side: Array) -> tuple[Array, ...]:
+        active = (lower == upper) | (side != 0)
+        is_pinned = active == self._is_variable
+        target = np.where(active, np.where(side < 0, lower, upper), 0.0)
+        pinned = is_pinned.nonzero()[0]
+        pins = target.take(pinned)
+        target.put(pinned, 0.0)
+        return 1.0 - is_pinned, pinned, pins, target
 
     def use(self, matrix: NewtonMatrix, magnitude: Array) -> None:
         """Take steps with this matrix from now on. `magnitude` is the variables' typical size."""
@@ -84,7 +111,7 @@ class ActiveSet:
         step = self._settled_step(z, residual, guess)
         if step is not None:
             return step
-        bounds = self.lower, self.upper
+        bounds = self.bounds.lower, self.bounds.upper
         interior, side = interior_step(
             self.matrix, z, residual, bounds, self._is_variable, self._spend
         )
@@ -106,28 +133,29 @@ class ActiveSet:
 
     def violation(self, residual: Array) -> Array:
         """Return how far each row is outside its bounds; 0 for a variable."""
-        outside = np.maximum(np.maximum(self.lower - residual, residual - self.upper), 0.0)
+        lower, upper = self.bounds.lower, self.bounds.upper
+        outside = np.maximum(np.maximum(lower - residual, residual - upper), 0.0)
         outside[self._is_variable] = 0.0
         return outside
 
     def _settled_step(self, z: Array, residual: Array, guess: Array | None) -> Array | None:
         self._residual = residual
         for _ in range(_EXCHANGES):
-            right, offsets = self.target - residual, self.pins - z.take(self.pinned)
-            if guess is None and not np.count_nonzero(offsets):
+            right, now = self.target - residual, z.take(self.pinned)
+            if guess is None and now.tobytes() == self.pins.tobytes():
                 step = self.matrix.solve(right)
             else:
                 step = np.zeros(len(z)) if guess is None else guess.copy()
-                step[self.pinned] = offsets
+                step[self.pinned] = self.pins - now
                 step += self.matrix.solve(right - self.matrix.dot(step))
-            if not len(self.open) or not self._exchange(z, step):
+            if not len(self.bounds.open) or not self._exchange(z, step):
                 return step
             self._activate(self.side)
         return None
 
     def _exchange(self, z: Array, step: Array) -> bool:
         """Add violated bounds and drop those that pull the wrong way. Tell whether any was."""
-        places, is_variable, (lower, upper) = self.open, self._open_variable, self._limits
+        places, (is_variable, lower, upper) = self.bounds.open, self.bounds.of_open
         side, unknown = self.side.take(places), (z + step).take(places)
         if is_variable[-1] and not np.count_nonzero(side):  # no complement is needed
             value, wrong = unknown, (unknown > upper) | (unknown < lower)

@@ -35,6 +35,8 @@ class Convergence:
         Why there is no minimum yet.
     complement, error : ndarray
         After `is_minimum`: the `ActiveSet`'s, and what is left of the free unknowns' equations.
+    infeasibility : float
+        The largest `error` of a row.
     """
 
     def __init__(self, conditions: Conditions, active: ActiveSet) -> None:
@@ -84,9 +86,10 @@ class Convergence:
                 return False
         self.complement = active.complement(last)
         self.error = (self.complement + active.target) * active.free
+        self.infeasibility = largest(self.error[n:])
         # The steps also vanish, while the multipliers grow, if rows contradict each other or their
         # regularisation is too large. Pivoting tells which.
-        if not (settled and largest(self.error[n:]) < 0.1 * TOLERANCE):
+        if not (settled and self.infeasibility < 0.1 * TOLERANCE):
             sizes = np.maximum(conditions.magnitude, np.abs(z)) * conditions.is_variable
             relative = TOLERANCE * (200 if matrix.pivoting else 0.1)
             if not np.all((np.abs(self.error) <= relative * matrix.term_sizes(sizes) + 1e-12)[n:]):

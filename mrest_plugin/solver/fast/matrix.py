@@ -21,6 +21,7 @@ from scipy.sparse.linalg import splu
 
 from ...core.checks import Array
 from ..programme import Declined
+from .memo import Memo
 from .scales import Scales
 
 # The regularisation, in natural scales. The product must stay above the rounding error, or a
@@ -70,6 +71,7 @@ class NewtonMatrix:
         self._may_curve[curved] = True
         self._may_curve[: self._n] &= quantity < 0  # noise that the cost can curve along
         self._is_variable = np.arange(size) < self._n
+        self._between = Memo(lambda free: free.take(rows) * free.take(columns))
         self._regularisation = np.where(self._is_variable, _PRIMAL, -_DUAL)
 
         self._upper.data[self._diagonal] = 1.0
@@ -165,7 +167,7 @@ class NewtonMatrix:
         pivots = self._scales.pivots(free, self._added)
         self._weight = np.sqrt(pivots)
         self.scale = 1 / self._weight
-        np.multiply(self._values, free.take(self._rows) * free.take(self._columns), out=data)
+        np.multiply(self._values, self._between(free), out=data)
         data[self._diagonal] = self._diagonal_values * free + self._regularisation * pivots
         self._ldl.update(self._upper, upper=True)
         self._accurate = False

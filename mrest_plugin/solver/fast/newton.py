@@ -27,6 +27,7 @@ from .active_set import ActiveSet
 from .convergence import STALLED, TOLERANCE, Convergence
 from .kkt import Conditions
 from .matrix import NewtonMatrix, largest, scatter
+from .memo import Memo
 from .search import LineSearch
 
 _MAX_ROUNDS = 40
@@ -85,20 +86,21 @@ class NotFinite(Exception):
 
 
 class NewtonSolver:
-    """Solves one programme for changing parameters and bounds. Keeps nothing between solves."""
+    """Solves one programme for changing parameters and bounds. No solve affects the next."""
 
     def __init__(self, programme: Programme) -> None:
         self._conditions = Conditions(programme)
+        self._active = ActiveSet(self._conditions.is_variable)
+        movable = self._conditions.is_quantity
+        self._crooked = Memo(lambda fixed: scatter(len(fixed)) * (movable > fixed))
         self._curved = not all(term.derivatives.has_linear_rows for term in programme.terms)
 
     def solve(self, task: Task) -> Found:
         """Return a local minimum, or raise `Declined` or `NotFinite`."""
         conditions, n, z = self._conditions, self._conditions.n, self._conditions.z
         conditions.begin(task.p)
-        self._task, start = task, task.start
-        self._active = active = ActiveSet(
-            conditions.is_variable, task.bounds, start.side, task.effort.spend
-        )
+        self._task, start, active = task, task.start, self._active
+        active.begin(task.bounds, start.side, task.effort.spend)
         self._judge = Convergence(conditions, active)
         self._line = LineSearch(conditions, active, self._advance)
         z[:n], z[n:] = start.values[:n], start.multipliers[n:]
@@ -113,10 +115,10 @@ class NewtonSolver:
         other = self._judge.complement - error
         values, multipliers = np.concatenate([z[:n], -other[n:]]), z.copy()
         multipliers[:n] = other[:n]
-        if len(active.open):
-            values = np.minimum(np.maximum(values, active.lower), active.upper)
+        if len(active.bounds.open):
+            values = np.minimum(np.maximum(values, active.bounds.lower), active.bounds.upper)
         solution = Solution(values, multipliers, active.side)
-        return Found(solution, cost, largest(error[n:]), largest(error[:n]))
+        return Found(solution, cost, self._judge.infeasibility, largest(error[:n]))
 
     def _iterate(self) -> Array:
         """Move z close to the optimum, and return the last step to it."""
@@ -222,9 +224,9 @@ class NewtonSolver:
         """Move each quantity a little, in no pattern and away from its bounds. Return the move."""
         z, active = self._conditions.z, self._active
         move = np.minimum(_JITTER * self._judge.typical, active.matrix.scale)
-        move *= scatter(len(z)) * (self._conditions.is_quantity > active.fixed)
-        if len(active.open):
-            move[z + move > active.upper] *= -1.0
+        move *= self._crooked(active.bounds.fixed)
+        if len(active.bounds.open):
+            move[z + move > active.bounds.upper] *= -1.0
         z += move
         return move
 
@@ -245,7 +247,7 @@ class NewtonSolver:
         self._keep_inside()
 
     def _keep_inside(self) -> None:
-        if len(self._active.open):
+        if len(self._active.bounds.open):
             n, (lower, upper) = self._conditions.n, self._task.domain
             x = self._conditions.z[:n]
             np.minimum(np.maximum(x, lower[:n]), upper[:n], out=x)

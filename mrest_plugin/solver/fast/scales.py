@@ -7,15 +7,27 @@ be right to a factor of a hundred or so.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.checks import Array
+from .memo import Memo
 
 _SWEEPS = 3
 # Scales relative to a variable's magnitude: the one to guess, one that is suspect, and the least.
 _GUESS, _FINE, _FINEST = 1e-2, 1e-5, 1e-8
+
+
+class _Sources(NamedTuple):
+    """Where scales come from: the variables' `own` precision, if they are noise that has a cost.
+
+    `variance` is that of such noise while it is free to move, and 0 for all other variables.
+    """
+
+    own: Array
+    is_source: Array
+    variance: Array
 
 
 class Scales:
@@ -34,6 +46,7 @@ class Scales:
         self._row, self._variable = row, variable
         self._n, self._m = len(quantity), size - len(quantity)
         self._is_noise, self._group = quantity < 0, quantity + 1
+        self._sources = Memo(self._find_sources)
         self.widened: Any = 0.0
         self.held: Any = True
 
@@ -47,11 +60,10 @@ class Scales:
 
         See `NewtonMatrix.factor` for the arguments.
         """
-        n, own = self._n, np.abs(self._curvature)
+        n = self._n
         moving, active = free[:n], free[n:]
-        if added is not None:
-            own += added[:n]
-        precision = self._precisions(own, moving, active)
+        extra = () if added is None else (added[:n],)
+        precision = self._precisions(self._sources(self._curvature, moving, *extra), moving, active)
         # Noise that is lost in a quantity's rounding error gives it no scale.
         least = np.maximum(_FINEST * self._magnitude, self.widened)
         variance = np.maximum(1 / precision, least * least)
@@ -73,12 +85,15 @@ class Scales:
         """Tell whether a scale may be so far too small that a solve would not show it."""
         return bool(np.count_nonzero(scale[: self._n] < _FINE * self._magnitude))
 
-    def _precisions(self, own: Array, moving: Array, active: Array) -> Array:
+    def _find_sources(self, curvature: Array, moving: Array, added: Any = 0.0) -> _Sources:
+        own, is_source = np.abs(curvature) + added, self._is_noise & (curvature > 0)
+        return _Sources(own, is_source, moving / np.where(is_source, own, np.inf))
+
+    def _precisions(self, sources: _Sources, moving: Array, active: Array) -> Array:
         """Spread the precision of the noise to the other variables. Infinity is not yet known."""
-        is_source = self._is_noise & (self._curvature > 0)
-        precision, self.held = np.where(is_source, own, np.inf), True
+        (own, is_source, variance), self.held = sources, True
         for _ in range(_SWEEPS):
-            spread = self._of_rows(moving / precision)
+            spread = self._of_rows(variance)
             told = self._of_variables(active / np.where(spread, spread, np.inf))
             precision = np.where(is_source, own, np.where(told, told + own, np.inf))
             unknown = precision == np.inf
@@ -88,6 +103,7 @@ class Scales:
             unknown = precision == np.inf
             if not unknown.dot(moving):
                 return np.where(unknown, 1.0, precision)
+            variance = moving / precision
         self.held = np.append(own + self._of_variables(active) > 0, np.ones(self._m, bool))
         # No noise reaches these, but a prior may.
         precision = self._shared(np.where(unknown & (own > 0), own, precision))
