@@ -16,7 +16,6 @@ from ...core.errors import InputError
 from ..problem.window import Window
 from .mirror import flatten
 from .structures import HostParts
-from .subclassing import UnavailableError
 from .vectors import Vectors
 
 
