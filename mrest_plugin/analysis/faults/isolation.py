@@ -119,10 +119,11 @@ class Isolation:
             chosen.append(place)
 
     def _unexplained(self) -> Diagnosis:
+        is_misfit = self._squares.excess(self._side) > 0
         suspects = [
             name
             for i, name in enumerate(self._sensors)
-            if not self._squares.look_sound() and squares_without(self._history, i).look_sound()
+            if is_misfit and squares_without(self._history, i).look_sound(self._side)
         ]
         # A sensor that never moved has no habit to go by, so it counts as frozen only here.
         runs = [run for run in self._runs if run.fault.source in suspects]

@@ -17,8 +17,6 @@ from .evidence import Evidence
 _MARGIN = 1.25
 # A record counts as no rarer than this, so that a lone outlier is not significant.
 _RAREST = 1e-3
-# The chance that sound sensors do not look so, with no margin.
-_SENSITIVE = 0.01
 
 
 class Squares(NamedTuple):
@@ -37,9 +35,9 @@ class Squares(NamedTuple):
         dof = self.dofs[:count].sum()
         return max(1.0, self.values[:count].sum() / chdtri(dof, _RAREST)) if dof else 1.0
 
-    def look_sound(self) -> bool:
-        """Return whether there are readings, and not even a sensitive test finds them too large."""
-        return bool(self.dofs.any()) and not self.excess(_SENSITIVE, 1 / _MARGIN)
+    def look_sound(self, significance: float) -> bool:
+        """Return whether there are readings, and chance explains their size."""
+        return bool(self.dofs.any()) and not self.excess(significance)
 
     def excess(self, significance: float, scale: float = 1.0) -> float:
         """Return how far a sum from some record on exceeds its mean; 0 if chance explains that."""
