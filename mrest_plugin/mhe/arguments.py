@@ -11,7 +11,9 @@ import numpy as np
 from ..core.channels import Channels
 from ..core.checks import Array, check_names
 from ..core.errors import InputError
+from ..core.forecasts import inputs_by_step
 from ..core.readings import Readings
+from ..core.screening import noise_shares, valid_ranges, with_shares, within
 from ..models.dompc.internals import read_model
 from ..models.variables import Variables
 from .arrival.selector import positions
@@ -70,32 +72,50 @@ class Arguments:
         self._window, self._vectors, self._strict = window, vectors, strict
         self._all_measured = not window.packer.unmeasured.any()
         self._gate: Array | None = None
+        self._ranges: Array | None = None
+        self._shares: Array | None = None
         self.no_inputs = np.full(names.inputs.size, np.nan)
 
     def readings(self, y: Any, R: Any, name: str) -> Readings:
         readings = self._channels.parse(_as_flat(y, self._channels.size), R, name)
         self._window.packer.check(readings)
-        if self._gate is None or not readings.rows:
-            return readings
-        return readings._replace(gate=self._gate.take(readings.rows))
+        if self._gate is not None and readings.rows:
+            readings = readings._replace(gate=self._gate.take(readings.rows))
+        return with_shares(readings, self._shares)
 
-    def set_gate(self, gate: Any) -> None:
-        """Give the readings from now on this gate."""
-        if gate is not None and not self._strict:
+    def valid(self, readings: Readings, time: float) -> Readings:
+        """Return the readings that lie within ``settings.valid``, and warn of the others."""
+        return within(readings, self._ranges, self._channels.names, time)
+
+    def take_up(self, settings: Any) -> None:
+        """Give the readings from now on the gate, the ranges and the relative noise of these."""
+        channels, noisy = self._channels, self._window.weights.noisy_rows
+        if settings.gate is not None and not self._strict:
             raise InputError(
                 "settings.gate counts standard deviations, so it needs set_covariances; "
                 "got one of the host's objectives"
             )
-        self._gate = self._channels.thresholds("settings.gate", gate)
+        gate = channels.thresholds("settings.gate", settings.gate)
+        ranges = valid_ranges("settings.valid", settings.valid, channels, self._inputs.names)
+        shares = noise_shares("settings.relative_noise", settings.relative_noise, channels)
+        if shares is not None:
+            exact = np.setdiff1d(np.flatnonzero(shares), noisy)
+            if exact.size and isinstance(settings.relative_noise, Mapping):
+                raise InputError(
+                    "settings.relative_noise needs channels with measurement noise, "
+                    f"got {channels.names[exact[0]]!r}, which the model measures exactly"
+                )
+            shares[exact] = 0.0
+        self._gate, self._ranges, self._shares = gate, ranges, shares
 
     def as_row(self, readings: Readings) -> Array:
         """Return a number for each channel, or NaN if it has none."""
-        if len(readings.rows) == self._channels.size and readings.below is None:
+        if len(readings.rows) == self._channels.size and not readings.has_limits():
             return readings.values
         row = np.full(self._channels.size, np.nan)
         row.put(readings.rows, readings.values)
-        if readings.below is not None:
-            row[np.array(readings.rows)[readings.below]] = np.nan
+        if readings.has_limits():
+            row[np.array(readings.rows)[readings.censored()]] = np.nan
         return row
 
     def inputs(self, u: Any) -> Array:
@@ -103,9 +123,7 @@ class Arguments:
         if u is None and self._all_measured:
             return self.no_inputs
         u = _as_flat(u, self._inputs.size)
-        given = self._inputs.parse(u, name="u")
-        if given.below is not None:
-            raise InputError(f"u must hold numbers, or NaN for not known; got {u!r}")
+        given = self._given_inputs(u)
         if len(given.rows) == self._inputs.size:
             return given.values
         known = self._pinned_inputs()
@@ -113,6 +131,31 @@ class Arguments:
         if self._strict:
             self._refuse_forgotten(u, np.isnan(known) & self._window.packer.unmeasured)
         return known
+
+    def future_inputs(self, u: Any, steps: Any, held: Array) -> list[Array]:
+        """Return the inputs of each step of a forecast. Those that are not given are `held`."""
+        found, size = [], self._inputs.size
+        for each in inputs_by_step(getattr(u, "master", u), steps, [size]):
+            given = self._given_inputs(_as_flat(each, size))
+            found.append(held.copy())
+            found[-1][list(given.rows)] = given.values
+        return found
+
+    def _given_inputs(self, u: Any) -> Readings:
+        given = self._inputs.parse(u, name="u")
+        if given.has_limits():
+            raise InputError(f"u must hold numbers, or NaN for not known; got {u!r}")
+        if self._ranges is not None:
+            self._refuse_invalid(given, self._ranges[self._channels.size :])
+        return given
+
+    def _refuse_invalid(self, given: Readings, ranges: Array) -> None:
+        for row, value in zip(given.rows, given.values, strict=True):
+            if not ranges[row, 0] <= value <= ranges[row, 1]:
+                raise InputError(
+                    f"u must lie in its valid range, got {self._inputs.names[row]} = {value:.12g} "
+                    f"outside ({ranges[row, 0]:g}, {ranges[row, 1]:g})"
+                )
 
     def _pinned_inputs(self) -> Array:
         """Return the inputs that equal bounds fix, with NaN for the others."""

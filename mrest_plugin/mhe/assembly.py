@@ -23,6 +23,7 @@ from .host.results import Results
 from .host.vectors import Vectors
 from .machinery import Machinery
 from .problem.covariances import Covariances
+from .problem.jumps import Room
 from .problem.weights import CovarianceWeights, HostWeights, Weights
 from .problem.window import Window
 
@@ -41,6 +42,7 @@ class Assembly:
         covariances: Covariances | None,
         vectors: Vectors,
         bounds: Bounds,
+        room: Room,
     ) -> None:
         self._mhe, self._names, self._vectors = mhe, names, vectors
         self._own_objective, self.finished = covariances is not None, False
@@ -48,6 +50,8 @@ class Assembly:
         _check_settings(settings, mhe.model.model_type == "continuous", has_own_y_fun(mhe))
         self._selector = Selector(names.state, mhe.model.n_x, settings)
         self._arrival = _arrival_cost(settings, self._own_objective)
+        if settings.exact_times:
+            _check_exact_times(mhe, self._arrival)
 
         structures.declare_limits(mhe)
         mhe._check_validity()
@@ -61,7 +65,7 @@ class Assembly:
             weights = CovarianceWeights(parts, covariances, settings.huber)
         else:
             weights = HostWeights(parts, settings.huber)
-        self.window = Window(parts, weights, names.channels, settings, self._arrival is None)
+        self.window = Window(parts, weights, names.channels, settings, self._arrival is None, room)
         self.nlp = HostProblem(parts, self.window)
         mhe._nlp_cons_lb, mhe._nlp_cons_ub = self.nlp.block_bounds()
 
@@ -71,8 +75,42 @@ class Assembly:
         rows, lower, upper = self.nlp.collect(mhe._nlp_cons_lb, mhe._nlp_cons_ub)
         window.problem.finish(self.nlp.cost, rows)
         self.nlp.check_twin_rows()
+        window.problem.extended |= self.nlp.has_other_rows
+        self._selects = settings.selects
+        self._connect()
+        self.recorder = Recorder(settings.max_data_rows)
+        self._at_setup = self._checked = settings.snapshot()
+        mhe.nlp, mhe.n_opt_lagr = window.problem.nlp, len(lower)
+        self._prepare_data()
+        self._vectors.declare_rows(lower, upper)
+        self.finished = True
+
+    def with_room(self, room: Room) -> Assembly:
+        """Return this finished set-up, or one of a problem that has other room for jumps."""
+        old, twin = self.window, copy.copy(self)
+        if room == old.stage.jumps.room:
+            return self
+        if old.problem.extended:
+            raise InputError(
+                "a jump changes the problem, so it needs nlp_obj and nlp_cons as prepare_nlp() "
+                "made them; got additions to those"
+            )
+        settings = self._mhe.settings
+        twin.window = Window(self.parts, old.weights, old.channels, settings, old.padded, room)
+        twin.nlp, problem = HostProblem(self.parts, twin.window), twin.window.problem
+        problem.finish(problem.cost, problem.host_rows)
+        twin._connect()
+        twin.functions.loaded_at, twin.results.own_aux = (
+            self.functions.loaded_at,
+            self.results.own_aux,
+        )
+        return twin
+
+    def _connect(self) -> None:
+        """Build what works with the finished problem."""
+        mhe, window, settings = self._mhe, self.window, self._mhe.settings
         window.connect()
-        selector = self._selector if settings.selects else None
+        selector = self._selector if self._selects else None
         self.machinery = Machinery(
             window, self._solvers(), self._arrival, selector, settings.nlpsol_opts
         )
@@ -80,12 +118,6 @@ class Assembly:
         self._take_up(settings)
         self.functions = UserFunctions(mhe, window)
         self.results = Results(mhe, self.parts, window.problem)
-        self.recorder = Recorder(settings.max_data_rows)
-        self._at_setup = self._checked = settings.snapshot()
-        mhe.nlp, mhe.n_opt_lagr = window.problem.nlp, len(lower)
-        self._prepare_data()
-        self._vectors.declare_rows(lower, upper)
-        self.finished = True
 
     def follow_settings(self) -> None:
         """Take up the settings that may change while running, and refuse other changes."""
@@ -97,7 +129,7 @@ class Assembly:
             self._checked = settings.snapshot()
 
     def _take_up(self, settings: Any) -> None:
-        self.arguments.set_gate(settings.gate)
+        self.arguments.take_up(settings)
         if settings.max_step_time is not None:
             self.machinery.build_ahead()
 
@@ -129,6 +161,16 @@ def _check_settings(settings: Any, continuous: bool, own_y_fun: bool) -> None:
             f"settings.max_data_rows must be at least n_horizon={settings.n_horizon}, as a "
             f"y_fun may read the window from data; got {settings.max_data_rows}"
         )
+
+
+def _check_exact_times(mhe: Any, arrival: Arrival | None) -> None:
+    for lacking, need in (
+        (mhe.model.model_type != "continuous", "a continuous model, got a discrete one"),
+        (arrival is None, "a filter arrival cost, got 'fixed'; set settings.arrival_cost = 'ekf'"),
+        (has_own_y_fun(mhe), "readings from make_step and add_measurement, got a y_fun"),
+    ):
+        if lacking:
+            raise InputError(f"settings.exact_times splits steps, so it needs {need}")
 
 
 def _arrival_cost(settings: Any, own_objective: bool) -> Arrival | None:

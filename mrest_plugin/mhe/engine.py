@@ -5,13 +5,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..core import checkpoint
-from ..core.checks import Array
+from ..core.checks import Array, as_number
 from ..core.errors import InputError, MrestWarning, SolverError
+from ..core.jumps import read_jump
 from ..core.readings import Innovation, Readings
 from ..core.timeline import Timeline
 from . import persistence
@@ -23,9 +25,11 @@ from .host.bounds import Bounds
 from .host.functions import has_own_y_fun
 from .host.solving import OwnSolve, solve_before_first_step
 from .host.subclassing import UnavailableError
+from .migration import with_room_for_jumps
 from .problem.covariances import Covariances
+from .problem.jumps import Room
 from .problem.packing import NO_READINGS
-from .records import Belief, Inputs, Node
+from .records import Belief, Inputs
 from .run import Run, Step
 from .settings import MultirateMHESettings
 from .stepping.rescue import describe
@@ -67,9 +71,12 @@ class Engine:
 
     def prepare(self) -> None:
         mhe = self._mhe
+        room = self.assembly.window.stage.jumps.room if self._run else Room.NONE
         with self.all_or_nothing():
             mhe.flags.update(prepare_nlp=False, setup=False)
-            self.assembly = Assembly(mhe, self.names, self.covariances, self.vectors, self.bounds)
+            self.assembly = Assembly(
+                mhe, self.names, self.covariances, self.vectors, self.bounds, room
+            )
             mhe.flags["prepare_nlp"], self._run = True, None
 
     def create(self) -> None:
@@ -148,7 +155,7 @@ class Engine:
             calls, cause = timeline.last.calls, timeline.state()["cause"]
         self._at_start = tvp, p_set = functions.parameters()
         given = assembly.arguments.no_inputs, tvp[0], p_set
-        first = new_node(window, self.vectors.time, 0, given, state[window.stage.n_x :], calls)
+        first = new_node(window, self.vectors.time, given, state[window.stage.n_x :], calls)
         initial = Belief(state, window.weights.prior(state, p_set))
         if not window.padded:
             self.vectors.guess_from_initial_values(assembly.parts)
@@ -158,22 +165,24 @@ class Engine:
 
     # A step
 
-    def step(self, y: Any, u: Any, R: Any, own_solve: bool) -> Array:
+    def step(self, y: Any, u: Any, R: Any, dt: Any, own_solve: bool) -> Array:
         """Take a step, through the estimator's `solve()` if that is the user's own."""
         self._at_start = None
         run, assembly, data = self.current_run("make_step"), self.assembly, self._mhe.data
         readings, known = assembly.arguments.readings(y, R, "y0"), assembly.arguments.inputs(u)
+        dt = self._step_length(dt)
+        readings = assembly.arguments.valid(readings, self.vectors.time + dt)
         self._warn_of_no_guess()
         data_before = vars(data).copy()
         try:
-            inputs, last_tvp = self._gather(run, readings, known)
+            inputs, last_tvp = self._gather(run, readings, known, dt)
             step, solution, stats = self._work_out(run, inputs, own_solve)
             time = step.nodes[-1].time
             if not step.stats["success"] and self.settings.on_failure == "raise":
                 raise SolverError(describe(time, step.stats, undone=True))
             vectors = solution | assembly.results.newest(solution[host.OPT_X])
             self._record(step, vectors, stats, inputs, last_tvp)
-            run.commit(step, self.settings)
+            run.commit(step, self.settings, dt)
         except BaseException:
             vars(data).update(data_before)
             raise
@@ -202,6 +211,15 @@ class Engine:
             estimate, stats = step.estimate, step.stats
         self._publish(self.assembly.results.solution(estimate), stats)
 
+    def _step_length(self, dt: Any) -> float:
+        usual = self.settings.t_step
+        dt = usual if dt is None else as_number("dt", dt, minimum=0.0, above=True)
+        if self._mhe.model.model_type == "continuous" or dt == usual:
+            return dt
+        if abs(dt - usual) > 1e-9 * usual:
+            raise InputError(f"dt must be t_step={usual:.12g} for a discrete model, got {dt:.12g}")
+        return usual
+
     def _warn_of_no_guess(self) -> None:
         flags = self._mhe.flags
         if not flags["set_initial_guess"] and self.assembly.window.padded:
@@ -209,7 +227,7 @@ class Engine:
             warnings.warn(message, MrestWarning, stacklevel=4)
             flags["set_initial_guess"] = True
 
-    def _gather(self, run: Run, readings: Readings, u: Array) -> tuple[Inputs, Array]:
+    def _gather(self, run: Run, readings: Readings, u: Array, dt: float) -> tuple[Inputs, Array]:
         """Return what goes into a step, and the row of `tvp_fun` that only goes into `data`."""
         assembly, functions = self.assembly, self.assembly.functions
         recorded = assembly.arguments.as_row(readings)
@@ -226,6 +244,7 @@ class Engine:
             guess=self.vectors.read(host.OPT_X),
             bounds=assembly.nlp.bounds(self.vectors),
             held=self.held,
+            dt=dt,
         )
         return inputs, tvp[-1]
 
@@ -276,17 +295,58 @@ class Engine:
         run = self.current_run("add_measurement")
         readings = self.assembly.arguments.readings(y, R, "y")
         time = self.vectors.time if t is None else t
-        run.history.amend(
-            time, self.settings, lambda node: [*node.calls, readings], withdrawn=False
-        )
+        run.history.find(time, self.settings)  # a bad time is refused before any warning
+        readings = self.assembly.arguments.valid(readings, float(time))
+        if readings.rows:
+            run, position = run.with_instant(time, self.vectors.bounds(), self.settings)
+            calls = [*run.history.timeline[position].calls, readings]
+            run.history.amend(position, calls, withdrawn=False)
+            self._carry_on_with(run, self.assembly)
 
     def retract(self, channel: str | int, t: float | None, value: Any) -> None:
-        def without(node: Node) -> list[Readings]:
-            return self.names.channels.retract(node.calls, channel, value, node.time)
+        history, time = self.current_run("retract").history, self.vectors.time if t is None else t
+        position, exists = history.find(time, self.settings)
+        node = history.timeline[position]
+        calls, time = (node.calls, node.time) if exists else ((), time)
+        remaining = self.names.channels.retract(calls, channel, value, time)
+        history.amend(position, remaining, withdrawn=True)
 
-        run = self.current_run("retract")
+    def add_jump(self, shift: Any, t: float | None, scale: Any, Q: Any) -> None:
+        run, assembly, n_x = self.current_run("add_jump"), self.assembly, self._mhe.model.n_x
+        jump, window = read_jump(self.names.state.names, shift, scale, Q), assembly.window
+        moves_parameters = (
+            (jump.scale[n_x:] != 1).any() or jump.shift[n_x:].any() or jump.Q[n_x:].any()
+        )
+        if moves_parameters and (window.padded or self.held or assembly.machinery.selector):
+            raise InputError(
+                "a jump of an estimated parameter needs a filter arrival cost, and no parameter "
+                "that is held or selected"
+            )
         time = self.vectors.time if t is None else t
-        run.history.amend(time, self.settings, without, withdrawn=True)
+        run, position = run.with_instant(time, self.vectors.bounds(), self.settings)
+        assembly = assembly.with_room(max(window.stage.jumps.room, Room.needed_by(jump)))
+        if assembly is not self.assembly:
+            run = with_room_for_jumps(run, assembly.machinery)
+        run.history.add_jump(position, jump)
+        self._carry_on_with(run, assembly)
+        if position == -1:
+            self._handed_out = state = run.state()
+            self.vectors.write({host.X0: state[:n_x], host.P_EST0: state[n_x:]})
+
+    def _carry_on_with(self, run: Run, assembly: Assembly) -> None:
+        if run.estimate and run is not self._run:  # the next step takes its guess from there
+            self.vectors.write(assembly.results.solution(run.estimate))
+        self._run, self.assembly, self._mhe.nlp = run, assembly, assembly.window.problem.nlp
+
+    def forecast(self, steps: Any, u: Any) -> tuple[Array, Array, Array]:
+        run, assembly, vectors = self.current_run("forecast"), self.assembly, self.vectors
+        dt, given = self.settings.t_step, []
+        for k, known in enumerate(
+            assembly.arguments.future_inputs(u, steps, vectors.read(host.U0))
+        ):
+            tvp, p_set = assembly.functions.parameters_at(vectors.time + k * dt)
+            given.append((known, tvp[-2], p_set))
+        return run.forecast(given, vectors.read(host.Z0), vectors.bounds(), self.settings)
 
     def covariance(self) -> Array:
         return self.current_run("P").covariance().copy()
@@ -331,9 +391,12 @@ class Engine:
     def load(self, path: checkpoint.FilePath) -> None:
         assembly, data = self.ready("load_state"), self._mhe.data
         sizes = {name: len(self.vectors.read(name)) for name in persistence.VECTORS}
+        with_room = cache(assembly.with_room)
         run, vectors, held, recent = persistence.load(
-            path, self._configuration(), assembly.machinery, sizes
+            path, self._configuration(), lambda room: with_room(room).machinery, sizes
         )
+        self.assembly = assembly = with_room(run.history.window.stage.jumps.room)
+        self._mhe.nlp = assembly.window.problem.nlp
         solution = assembly.results.solution(run.estimate) if run.estimate else {}
         self._hand_out(solution | vectors, run.history.timeline.last.time, {})
         for name in recent.keys() & data.data_fields.keys():

@@ -158,7 +158,7 @@ class MultirateMHE(MHE):
         super().reset_history()
         self._mrest.forget_run()
 
-    def make_step(self, y0: Any, *, u: Any = None, R: Any = None) -> Array:
+    def make_step(self, y0: Any, *, u: Any = None, R: Any = None, dt: Any = None) -> Array:
         """Move on by one step, and return the estimate of the state at the new time.
 
         Parameters
@@ -169,12 +169,14 @@ class MultirateMHE(MHE):
             The inputs applied during the step. One that is left out or NaN is estimated.
         R : optional
             These readings' own variances; see `add_measurement`.
+        dt : float, optional
+            The step's length, if it is not ``t_step``. The model must be continuous.
 
         Returns
         -------
         ndarray, shape (n_x, 1)
         """
-        return self._mrest.step(y0, u, R, own_solve=is_replaced(self.solve, _OUR_SOLVE))
+        return self._mrest.step(y0, u, R, dt, own_solve=is_replaced(self.solve, _OUR_SOLVE))
 
     def solve(self) -> None:
         """Solve the problem with `opt_p_num` and the bounds as they are now, without moving on.
@@ -189,10 +191,11 @@ class MultirateMHE(MHE):
         Parameters
         ----------
         y : dict or array_like
-            By name, or in order with NaN for not sampled. `Below` marks a censored reading. A
+            By name, or in order with NaN for not sampled. `Below` and `Above` mark limits. A
             second reading of a channel at one instant is a replicate.
         t : float, optional
-            The sample time, which goes to the nearest step. The default is the present, `t0`.
+            The sample time. It goes to the nearest step, unless ``settings.exact_times`` is on.
+            The default is the present, `t0`.
         R : optional
             The readings' own variances: a scalar, a dict by name, a diagonal or a matrix.
 
@@ -206,6 +209,33 @@ class MultirateMHE(MHE):
     def retract(self, channel: str | int, t: float | None = None, *, value: Any = None) -> None:
         """Withdraw a channel's readings at time `t`, or only the replicate that equals `value`."""
         self._mrest.retract(channel, t, value)
+
+    def add_jump(
+        self, shift: Any = None, t: float | None = None, *, scale: Any = None, Q: Any = None
+    ) -> None:
+        """Report a sudden change of the state, x <- scale * x + shift, after the readings of `t`.
+
+        One of the present shows in `x0` and `P` at once, and an earlier one from the next step on.
+        The first jump has the problem built again, which takes about as long as `setup()`.
+
+        Parameters
+        ----------
+        shift, scale : dict or array_like, optional
+            By state name, or over `state_names`. One number can scale all.
+        t : float, optional
+            As in `add_measurement`.
+        Q : optional
+            The covariance of the jump's error: a scalar, a dict by name, a diagonal or a matrix.
+        """
+        self._mrest.add_jump(shift, t, scale, Q)
+
+    def forecast(self, steps: int, u: Any = None) -> tuple[Array, Array, Array]:
+        """Return the times, states and covariances of the next `steps` steps. Nothing changes.
+
+        `u` is one input for all steps, or one for each. An input that is left out stays at `u0`.
+        `tvp_fun` and `p_fun` are called for the future times. The states keep to their bounds.
+        """
+        return self._mrest.forecast(steps, u)
 
     def hold(self, name: str) -> None:
         """Stop estimating a parameter. It keeps its value and its uncertainty until `release`."""
@@ -259,7 +289,8 @@ class MultirateMHE(MHE):
         """Return how the readings differed from their predictions, oldest first.
 
         The records cover the kept history, or the part of it from the time `since` on. Replicates
-        are merged. ``rejected`` marks the readings that ``settings.huber`` gave less weight.
+        are merged. ``rejected`` marks the readings that were left out, or that ``settings.huber``
+        gave less weight.
         With `linearised` they have `K`, `H` and `F`, over the state and then the channels' values.
         """
         return self._mrest.innovations(since, linearised)

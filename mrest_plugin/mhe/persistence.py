@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from ..core import checkpoint
 from ..core.checks import Array
 from ..core.errors import CheckpointError
+from ..core.jumps import Jump
 from ..core.readings import Readings
 from ..core.timeline import Timeline
 from ..solver.programme import Solution
-from . import records
+from . import migration, records
 from .host import vectors as host
 from .machinery import Machinery
+from .problem.jumps import Room
 from .problem.window import Window
 from .run import Run
 
@@ -24,7 +27,7 @@ VECTORS = (host.X0, host.P_EST0, host.U0, host.Z0, host.OPT_X)
 _RECORDS = (
     *(records.Belief, records.Observation, records.Transition, records.Sensitivities),
     *(records.Summary, records.Departure, records.Node, records.Holding, records.Estimate),
-    *(records.Pull, records.Watch, Readings, Solution),
+    *(records.Pull, records.Watch, Jump, Readings, Solution),
 )
 _EQUATIONS = "the model's equations"
 _SETTINGS = (
@@ -47,16 +50,20 @@ def configuration(
     names: dict[str, Any], settings: Any, machinery: Machinery, scaling: Array
 ) -> dict[str, Any]:
     """Return what an estimator must have in common with the one whose file it loads."""
-    window = machinery.window
-    scaled = [window.problem.variables[kind] for kind in ("x", "z", "u", "p_est")]
+    problem = machinery.window.problem
+    scaled = [problem.variables[kind] for kind in ("x", "z", "u", "p_est")]
     return {
         "estimator": "MultirateMHE",
         **names,
         **{name: getattr(settings, name) for name in _SETTINGS},
         "arrival_cost": machinery.arrival.name if machinery.arrival else "fixed",
+        "exact_times": settings.exact_times or None,
         "variable selection": machinery.selector is not None,
         "scaling": [scaling[places.ravel()[: places.shape[-1]]] for places in scaled],
-        "problem size": [int(window.problem.released.sum()), window.problem.n_parameters],
+        "problem size": [
+            int(problem.released.sum()),
+            problem.n_parameters - problem.parameters["jump"].size,
+        ],
     }
 
 
@@ -72,6 +79,7 @@ def save(path: checkpoint.FilePath, configuration: dict[str, Any], saved: Saved)
         probe[0, window.stage.at["state"]] = history.initial.x
     state = saved._asdict() | {
         "run": [history.initial, history.timeline.state(), estimate, history.stale],
+        "room for jumps": int(window.stage.jumps.room),
         "probe": probe,
         "answers": _answers(window, probe),
     }
@@ -81,14 +89,15 @@ def save(path: checkpoint.FilePath, configuration: dict[str, Any], saved: Saved)
 def load(
     path: checkpoint.FilePath,
     configuration: dict[str, Any],
-    machinery: Machinery,
+    machinery_with: Callable[[Room], Machinery],
     sizes: dict[str, int],
 ) -> Saved:
     state = checkpoint.load(path, configuration, records=_RECORDS)
     with checkpoint.reading(path):
+        machinery = machinery_with(Room(state.get("room for jumps", 0)))
         window = machinery.window
         lacks_z_end = state["probe"].shape[1] < window.stage.size
-        for name, ours in _answers(window, _with_z_end(window, state["probe"])).items():
+        for name, ours in _answers(window, migration.with_z_end(window, state["probe"])).items():
             theirs = state["answers"][name]
             if lacks_z_end and name == _EQUATIONS:  # its readings were of another instant
                 ours, theirs = ours[: window.stage.n_state], theirs[: window.stage.n_state]
@@ -99,38 +108,13 @@ def load(
                 )
         initial, timeline, estimate, stale = state["run"]
         if lacks_z_end:
-            timeline["entries"] = [_node_with_z_end(window, node) for node in timeline["entries"]]
-        estimate = estimate and _in_present_layout(window, estimate)
+            timeline["entries"] = [
+                migration.node_with_z_end(window, node) for node in timeline["entries"]
+            ]
+        estimate = estimate and migration.in_present_layout(window, estimate)
         run = Run(machinery, initial, Timeline.from_state(timeline), estimate, stale)
         vectors = {name: state["vectors"][name].reshape(size) for name, size in sizes.items()}
         return Saved(run, vectors, state["held"], state["data"])
-
-
-def _in_present_layout(window: Window, estimate: records.Estimate) -> records.Estimate:
-    """Return an estimate with the variables and rows that version 1 did not have."""
-    problem = window.problem
-    if len(estimate.solution.values) == problem.size:
-        return estimate
-    vectors = np.zeros((3, problem.size))
-    vectors[:, problem.released] = estimate.solution
-    if window.stage.n_z_end:
-        vectors[0, problem.variables["z"][:, -1]] = vectors[0, problem.variables["z"][:, -2]]
-    return estimate._replace(solution=Solution(*vectors))
-
-
-def _with_z_end(window: Window, points: Array) -> Array:
-    """Return points of version 1 with algebraic states at their end: copies of the last ones."""
-    count = window.stage.size - points.shape[-1]
-    stop = window.stage.at["z"].stop - count
-    return np.concatenate([points[..., :stop], points[..., stop - count :]], axis=-1)
-
-
-def _node_with_z_end(window: Window, node: records.Node) -> records.Node:
-    if not node.departure:
-        return node
-    transition = node.departure.transition
-    transition = transition._replace(point=_with_z_end(window, transition.point))
-    return node._replace(departure=node.departure._replace(transition=transition))
 
 
 def _answers(window: Window, probe: Array) -> dict[str, Array]:

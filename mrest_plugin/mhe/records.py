@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from ..core.checks import Array
+from ..core.jumps import Jump
 from ..core.readings import Readings
 from ..solver.programme import Solution
 
@@ -24,11 +25,22 @@ class Observation(NamedTuple):
     values: Array
     R: Array
     below: Array | None = None
+    above: Array | None = None
+
+    @property
+    def sides(self) -> Array | None:
+        """-1 for a value that is a `Below`, 1 for an `Above`, 0 for a number. None if all are.
+
+        A limit is not reached if the prediction lies on its side of it.
+        """
+        if self.below is None:
+            return None if self.above is None else 1.0 * self.above
+        return -1.0 * self.below if self.above is None else 1.0 * self.above - self.below
 
     def select(self, keep: Array) -> Observation:
         """Return the readings that a mask or a list of places picks."""
-        below = None if self.below is None else self.below[keep]
-        return Observation(self.rows[keep], self.values[keep], self.R[keep][:, keep], below)
+        masks = (None if mask is None else mask[keep] for mask in (self.below, self.above))
+        return Observation(self.rows[keep], self.values[keep], self.R[keep][:, keep], *masks)
 
 
 class Transition(NamedTuple):
@@ -144,6 +156,8 @@ class Node(NamedTuple):
 
     Attributes
     ----------
+    length : float
+        Of the step, in units of ``t_step``.
     u : ndarray
         NaN for an input that is not known.
     Q, R : ndarray
@@ -158,6 +172,10 @@ class Node(NamedTuple):
         The readings that the gate refuses, and those that made a solve fail.
     waived : tuple of int
         The entries of `set_nl_cons` that could not be met in this step.
+    jumps, entry
+        The jumps after this instant's readings, and the last instant's as one: the step starts so.
+    predicted : ndarray or None
+        The channels' values as predicted from earlier readings, if a reading's noise depends on it.
     """
 
     time: float
@@ -178,21 +196,30 @@ class Node(NamedTuple):
     faulty: tuple[Place, ...] = ()
     waived: tuple[int, ...] = ()
     watch: Watch = Watch()
+    jumps: tuple[Jump, ...] = ()
+    entry: Jump | None = None
+    predicted: Array | None = None
 
     @property
     def used(self) -> tuple[Readings, ...]:
         """The calls without the readings that are left out."""
-        return without(self.calls, self.gated + self.faulty)
+        return self.calls_without(self.gated + self.faulty)
 
+    def calls_without(self, places: tuple[Place, ...]) -> tuple[Readings, ...]:
+        """Return the calls less the readings at `places`, with their relative noise."""
+        calls = self.calls
+        if places:
+            calls = tuple(
+                call.select([k for k, row in enumerate(call.rows) if (i, row) not in places])
+                for i, call in enumerate(calls)
+            )
+        return calls if self.predicted is None else tuple(map(self._widened, calls))
 
-def without(calls: tuple[Readings, ...], places: tuple[Place, ...]) -> tuple[Readings, ...]:
-    """Return `calls` less the readings at `places`."""
-    if not places:
-        return calls
-    return tuple(
-        call.select([k for k, row in enumerate(call.rows) if (i, row) not in places])
-        for i, call in enumerate(calls)
-    )
+    def _widened(self, call: Readings) -> Readings:
+        if call.share is None or self.predicted is None:
+            return call
+        predicted = self.predicted[list(call.rows)]
+        return call._replace(R=call.with_relative_noise(call.noise(self.R), predicted))
 
 
 class Holding(NamedTuple):
@@ -250,6 +277,8 @@ class Inputs(NamedTuple):
         See `Window.fill`.
     held : tuple of int
         The entries of the state that the user holds.
+    dt : float or None
+        The step's length, if it is not ``t_step``.
     """
 
     readings: Readings
@@ -262,6 +291,7 @@ class Inputs(NamedTuple):
     guess: Array
     bounds: list[Array]
     held: tuple[int, ...]
+    dt: float | None = None
 
 
 class Attempt(NamedTuple):

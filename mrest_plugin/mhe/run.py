@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.checks import Array
 from ..core.errors import MrestWarning
+from ..core.jumps import combined
 from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from .arrival.history import History, new_node
 from .arrival.posterior import Posterior
 from .machinery import Machinery
+from .problem.packing import NO_READINGS
 from .records import Belief, Estimate, Holding, Inputs, Node
 from .stepping.effort import Effort
+from .stepping.forecast import forecast
+from .stepping.splitting import Splitter
 from .stepping.stepper import Stepper
 
 
@@ -53,7 +58,63 @@ class Run:
 
     def covariance(self) -> Array:
         """Return the covariance of the last estimate."""
-        return self.posterior.P if self.estimate else self.history.initial.P
+        P = self.posterior.P if self.estimate else self.history.initial.P
+        jumps = self.history.timeline.last.jumps
+        return combined(jumps).covariance(P) if jumps else P
+
+    def state(self) -> Array:
+        """Return the last estimate, after the jumps of its instant."""
+        history, estimate = self.history, self.estimate
+        x = self._window.estimated_states(estimate)[-1] if estimate else history.initial.x
+        jumps = history.timeline.last.jumps
+        return combined(jumps).mean(x) if jumps else x
+
+    def _present(self, bounds: list[Array], settings: Any) -> Belief:
+        """Return the belief of the newest state, given all that has come since the last step."""
+        machinery, window = self._machinery, self._window
+        _, prior, nodes = self.standing([])
+        belief = self.posterior.newest(prior, nodes)
+        if self.posterior.is_as_solved(prior, nodes) or window.padded or window.problem.extended:
+            return belief
+        estimate, effort = self._as_it_stands(prior, nodes), Effort(settings.solver, None, False)
+        if stretch := machinery.reviser(self.history).solve([], estimate, bounds, effort):
+            return belief._replace(x=machinery.table.physical(stretch.window.values[-1], "end"))
+        return belief
+
+    def _as_it_stands(self, prior: Belief, nodes: list[Node]) -> Estimate:
+        assert self.estimate
+        fade = self._window.fade(np.array([node.row for node in nodes]))
+        return self.estimate._replace(window=tuple(nodes), prior=prior, fade=fade)
+
+    def with_instant(self, t: Any, bounds: list[Array], settings: Any) -> tuple[Run, int]:
+        """Return the position of the time `t`, and this run or a copy with a step split for it."""
+        history = self.history
+        position, exists = history.find(t, settings)
+        if exists:
+            return self, position
+        assert self.estimate
+        timeline = copy.copy(history.timeline)
+        run = Run(self._machinery, history.initial, timeline, self.estimate, history.stale)
+        run.estimate = Splitter(run.history, bounds).split(position, float(t), self.estimate)
+        return run, position - 1
+
+    def forecast(
+        self,
+        given: Sequence[tuple[Array, Array, Array]],
+        z: Array,
+        bounds: list[Array],
+        settings: Any,
+    ) -> tuple[Array, Array, Array]:
+        """Return the times, states and covariances after steps with the `given` u, tvp and p."""
+        window, table, nodes = self._window, self._machinery.table, [self.history.timeline.last]
+        belief = self._present(bounds, settings) if self.estimate else self.history.initial
+        dt = settings.t_step
+        for k, each in enumerate(given, start=1):
+            time, p_est = nodes[0].time + k * dt, belief.x[window.stage.n_x :]
+            nodes.append(new_node(window, time, each, p_est, (NO_READINGS,), nodes[-1], 1.0))
+        limits = table.physical(table.limits(bounds, -1), "end")
+        xs, Ps = forecast(self._machinery, belief, z, nodes[1:], limits)
+        return np.array([node.time for node in nodes[1:]]), xs, Ps
 
     @property
     def posterior(self) -> Posterior:
@@ -80,8 +141,7 @@ class Run:
         departed, prior, nodes = self.standing(list(self.history.timeline))
         if window.padded:
             return self.posterior.smooth(departed, prior, nodes)
-        fade = window.fade(np.array([node.row for node in nodes]))
-        estimate = self.estimate._replace(window=tuple(nodes), prior=prior, fade=fade)
+        estimate = self._as_it_stands(prior, nodes)
         reviser = machinery.reviser(self.history)
         effort = Effort(settings.solver, None, patient=True)
         stretch = reviser.solve(departed, estimate, bounds, effort)
@@ -111,8 +171,9 @@ class Run:
         window, history, timeline = self._window, self.history, self.history.timeline
         effort = Effort(settings.solver, settings.max_step_time, patient=window.padded)
         given, p_est = (inputs.u, inputs.tvp[-1], inputs.p_set), inputs.state[window.stage.n_x :]
-        time, step = timeline.next_time(settings.t_step), timeline.last.step + 1
-        node = new_node(window, time, step, given, p_est, (inputs.readings,), inputs.recorded)
+        dt, calls = inputs.dt or settings.t_step, (inputs.readings,)
+        time, length = timeline.next_time(dt), dt / settings.t_step
+        node = new_node(window, time, given, p_est, calls, timeline.last, length, inputs.recorded)
         past = timeline.tail(history.reach)
         if self.estimate:
             last = self._with_guess(self.estimate, inputs.guess)
@@ -122,11 +183,11 @@ class Run:
         attempt = stepper.step(past, node, last)
         return Step(attempt.nodes, attempt.estimate, effort.total(attempt.stats))
 
-    def commit(self, step: Step, settings: Any) -> None:
+    def commit(self, step: Step, settings: Any, dt: float) -> None:
         history = self.history
         history.timeline.swap(1 - len(step.nodes), step.nodes[:-1])
         kept = settings.longest_delay + history.reach * settings.t_step
-        history.timeline.append(step.nodes[-1], settings.t_step, kept)
+        history.timeline.append(step.nodes[-1], dt, kept, keep=history.reach + 1)
         self.estimate, history.stale = step.estimate, None
 
     def solve_again(
@@ -155,7 +216,7 @@ class Run:
         u = np.where(np.isnan(read[window.packer.at["guess"]]), u, read[window.packer.at["guess"]])
         given = u, inputs.tvp[max(len(inputs.tvp) - 2, 0)], inputs.p_set
         p_est = inputs.state[window.stage.n_x :]
-        start = new_node(window, start.time, 0, given, p_est, start.calls)
+        start = new_node(window, start.time, given, p_est, start.calls)._replace(jumps=start.jumps)
         rows = np.tile(start.row, (problem.stages, 1))
         parameters, bounds = window.fill(rows, inputs.bounds, None, None)
         holding = Holding(tuple(range(len(initial.x))), (), (), np.zeros((0, 0)))

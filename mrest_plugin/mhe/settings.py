@@ -17,8 +17,9 @@ ARRIVAL_COSTS = ("auto", "fixed", "ekf", "ukf", "enkf", "smoothed")
 class MultirateMHESettings(MHESettings):
     """do-mpc's ``MHESettings``, and the following. Times are in the unit of `t_step`.
 
-    `max_delay`, `gate`, `solver`, `on_failure`, `max_step_time` and the selection's cut-off, count
-    and kept names may be changed while running. `setup()` fixes the others.
+    `max_delay`, `gate`, `valid`, `relative_noise`, `solver`, `on_failure`, `max_step_time` and the
+    selection's cut-off, count and kept names may be changed while running. `setup()` fixes the
+    others.
 
     Attributes
     ----------
@@ -58,6 +59,12 @@ class MultirateMHESettings(MHESettings):
         Leave out a reading that is more standard deviations than this from its prediction.
     max_step_time : float, optional
         The seconds after which a step stops solving, and returns the best estimate that it has.
+    exact_times : bool
+        Split a continuous model's steps at sample times, in place of moving those to the nearest.
+    valid : dict of (low, high), optional
+        Set aside a reading outside its channel's range.
+    relative_noise : float or dict of float, optional
+        The share of its predicted value that adds to a channel's standard deviation.
     """
 
     max_delay: float | None = None
@@ -78,6 +85,9 @@ class MultirateMHESettings(MHESettings):
     selection_span: float | None = None
     gate: float | dict[str, float] | None = field(default=None, kw_only=True)
     max_step_time: float | None = field(default=None, kw_only=True)
+    exact_times: bool = field(default=False, kw_only=True)
+    valid: dict[str, tuple[float, float]] | None = field(default=None, kw_only=True)
+    relative_noise: float | dict[str, float] | None = field(default=None, kw_only=True)
 
     @property
     def selects(self) -> bool:
@@ -176,4 +186,5 @@ _CHOICES = {
 _FIXED_BY_SETUP = (
     *("n_horizon", "t_step", "arrival_cost", "kappa", "ensemble_size", "seed", "structure"),
     *("slow_period", "huber", "max_data_rows", "selection_normalisation", "selection_span"),
+    "exact_times",
 )

@@ -1,7 +1,7 @@
 """Plants on which an MHE is hard, and the solution of all their data at once, by IPOPT."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
@@ -36,6 +36,7 @@ class Plant:
     detection: float = -np.inf
     every: int = 0
     delay: int = 0
+    rate: Callable | None = None  # makes the estimator's model continuous, with f as its flow
     _solver: object = field(default=None, repr=False)
 
     def simulate(self, seed):
@@ -54,9 +55,9 @@ class Plant:
         return np.array(xs), ys
 
     def model(self):
-        model = new_model("discrete")
+        model = new_model("continuous" if self.rate else "discrete")
         x, u = model.set_variable("_x", "x", (len(self.start), 1)), model.set_variable("_u", "u")
-        model.set_rhs("x", self.f(x, u), process_noise=True)
+        model.set_rhs("x", (self.rate or self.f)(x, u), process_noise=True)
         for i, channel in enumerate(ca.vertsplit(self.h(x))):
             model.set_meas(f"y{i}", channel)
         model.setup()
@@ -65,6 +66,7 @@ class Plant:
     def mhe(self, horizon, **settings):
         mhe = MultirateMHE(self.model())
         mhe.set_param(**{"n_horizon": horizon, "t_step": 1.0, "huber": self.huber} | settings)
+        mhe.settings.collocation_deg = 3
         mhe.set_covariances(P0=np.square(self.prior), Q=np.square(self.w), R=np.square(self.v))
         mhe.bounds["lower", "_x", "x"], mhe.bounds["upper", "_x", "x"] = self.lower, self.upper
         mhe.bounds["lower", "_w", "x"] = self.least_w
@@ -135,6 +137,11 @@ class Plant:
         cost, noises = ca.sumsqr((X[:, 0] - ca.DM(self.guess)) / ca.DM(self.prior)), []
         for k in range(self.steps):
             noises.append(X[:, k + 1] - self.f(X[:, k], self.u(k)))
+            if self.rate:  # the noise on the rate that has this effect, to first order
+                w = ca.SX.sym("w", len(self.w))
+                reached = _flow(lambda x, u, w=w: self.rate(x, u) + w)(X[:, k], self.u(k))
+                effect = ca.substitute(ca.jacobian(reached, w), w, 0 * w)
+                noises[-1] = ca.solve(effect, noises[-1])
             residual = read[:, k] * (y[:, k] - self.h(X[:, k + 1])) / ca.DM(self.v)
             cost += ca.sumsqr(noises[-1] / ca.DM(self.w))
             cost += ca.sumsqr(residual - up[:, k] + down[:, k] - under[:, k])
@@ -154,16 +161,26 @@ def _dimerise(x, u):
     return ca.vertcat(x[0] / (0.032 * x[0] + 1), x[1] + 0.016 * x[0] ** 2 / (0.032 * x[0] + 1))
 
 
-def _three_species(x, u, h=0.25):
-    def rate(c):
-        first, second = 0.5 * c[0] - 0.05 * c[1] * c[2], 0.2 * c[1] ** 2 - 0.01 * c[2]
-        reactions = ca.vertcat(-first, first - 2 * second, first + second)
-        return reactions + 0.01 * (ca.DM([0.5, 0.05, 0.0]) - c)
+def _flow(rate):
+    """Return one Runge-Kutta step of unit length."""
 
-    slopes = [rate(x)]
-    for share in (0.5, 0.5, 1.0):
-        slopes.append(rate(x + share * h * slopes[-1]))
-    return x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+    def f(x, u):
+        slopes = [rate(x, u)]
+        for share in (0.5, 0.5, 1.0):
+            slopes.append(rate(x + share * slopes[-1], u))
+        return x + (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+
+    return f
+
+
+def _three_species(c, u):
+    first, second = 0.5 * c[0] - 0.05 * c[1] * c[2], 0.2 * c[1] ** 2 - 0.01 * c[2]
+    reactions = ca.vertcat(-first, first - 2 * second, first + second)
+    return 0.25 * (reactions + 0.01 * (ca.DM([0.5, 0.05, 0.0]) - c))
+
+
+def _second_order_decay(x, u):
+    return ca.vertcat(u - 0.05 * x[1] * x[0] ** 2, 0)
 
 
 def _grow(x, u):
@@ -279,7 +296,7 @@ PLANTS = {
         lower=0.0,
     ),
     "three species": Plant(
-        _three_species,
+        _flow(_three_species),
         lambda x: 32.84 * ca.sum1(x),
         [0.5, 0.05, 0.0],
         [0.0, 0.0, 3.5],
@@ -303,3 +320,19 @@ PLANTS = {
         delay=6,
     ),
 }
+PLANTS["2A -> B, continuous"] = replace(
+    PLANTS["2A -> B"], rate=lambda x, u: 0.016 * x[0] ** 2 * ca.DM([-2, 1])
+)
+PLANTS["unknown rate, continuous"] = Plant(
+    _flow(_second_order_decay),
+    lambda x: ca.vertcat(x[0], x[0]),
+    [2.0, 0.6],
+    [1.0, 1.5],
+    [1.0, 1.0],
+    [2e-3, 1e-4],
+    [0.5, 0.01],
+    u=lambda k: 0.1 * (k % 20 > 12),
+    every=7,
+    delay=11,
+    rate=_second_order_decay,
+)

@@ -103,7 +103,7 @@ def condition(
     """
     places = observation.rows + n_state
     result = nominal = _fuse(mean, covariance, free, observation, places)
-    if not len(places) or (huber is None and observation.below is None):
+    if not len(places) or (huber is None and observation.sides is None):
         return result
     extra, variances = np.zeros(len(places)), observation.R.diagonal()
     ignored = _IGNORED * (np.abs(covariance.diagonal()[places]) + variances + 1e-100)
@@ -114,8 +114,8 @@ def condition(
             break
         extra, widened = wanted, observation._replace(R=observation.R + np.diag(wanted))
         outlier = extra > 0
-        if observation.below is not None:  # a limit that is not reached is no outlier
-            outlier &= ~(observation.below & (extra == ignored))
+        if observation.sides is not None:  # a limit that is not reached is no outlier
+            outlier &= (observation.sides == 0) | (extra < ignored)
         result = _fuse(mean, covariance, free, widened, places)
         result = result._replace(left=nominal.left, y=nominal.y, S=nominal.S, outlier=outlier)
     return result
@@ -128,14 +128,14 @@ def _fuse(
     observation: Observation,
     places: Array,
 ) -> Conditioned:
-    _, values, R, below = observation
+    values, R = observation.values, observation.R
     H, residual = gaussian.identity(len(mean))[places], values - mean[places]
     left, unfixed = np.arange(len(places)), free
     if not free.size:
         mean, covariance, K, S = gaussian.update(mean, covariance, residual, H, R)
         return Conditioned(mean, covariance, K, residual, R, left, residual, S, unfixed)
     S = H.dot(covariance).dot(H.T) + R
-    K, left, unfixed = _fix_inputs(free, H, S, below)
+    K, left, unfixed = _fix_inputs(free, H, S, observation.sides)
     rest = (np.eye(len(places)) - H.dot(K))[left]
     cross = (covariance.dot(H.T) - K.dot(S)).dot(rest.T)
     y, S = rest.dot(residual), rest.dot(S).dot(rest.T)
@@ -144,7 +144,7 @@ def _fuse(
     return Conditioned(mean + K.dot(residual), covariance, K, residual, R, left, y, S, unfixed)
 
 
-def _fix_inputs(free: Array, H: Array, S: Array, below: Array | None) -> tuple[Array, Array, Array]:
+def _fix_inputs(free: Array, H: Array, S: Array, sides: Array | None) -> tuple[Array, Array, Array]:
     """Eliminate unknown inputs one by one, each with the reading that shows it most clearly.
 
     Returns the gain that does so, the readings that are left, and the inputs that none showed.
@@ -156,8 +156,8 @@ def _fix_inputs(free: Array, H: Array, S: Array, below: Array | None) -> tuple[A
         column = column - K.dot(H.dot(column))
         seen = H.dot(column)
         usable = available & (np.abs(seen) > rounding[:, j])
-        if below is not None:
-            usable &= ~below
+        if sides is not None:
+            usable &= sides == 0
         if not usable.any():
             unfixed.append(column)
             continue

@@ -39,10 +39,11 @@ class ArrivalStage:
         The channels that were read.
     y, R : ndarray
         Their readings, replicates merged, and covariance.
-    below : ndarray of bool
+    below, above : ndarray of bool
         Which entries of `y` are detection limits.
     Q : ndarray
-        The covariance of the step's noise: the model's ``_w``, then the parameters' drift.
+        The covariance of the step's noise: the model's ``_w``, then the parameters' drift. Once
+        the run has a jump, the unit noises of uncertain jumps follow.
     """
 
     def __init__(
@@ -60,8 +61,8 @@ class ArrivalStage:
         self._gain: Array | None = None
         self.time, self.Q = node.time, transition.Q
         self.estimate = transition.point[: model.n_state]
-        self.rows, self.y, self.R, below = node.observation
-        self.below = np.zeros(len(self.y), bool) if below is None else below
+        self.rows, self.y, self.R, *masks = node.observation
+        self.below, self.above = (np.zeros(len(self.y), bool) if m is None else m for m in masks)
 
     def kalman_step(self, x: Array, P: Array) -> tuple[Array, Array]:
         """Predict with the model linearised at the window's estimate, and absorb the readings.
@@ -76,7 +77,7 @@ class ArrivalStage:
         states = as_matrix("states", states, None, self._model.n_state)
         points = np.tile(self._transition.point, (len(states), 1))
         points[:, at["state"]] = states
-        points[:, at["noise"]] = 0.0 if noise is None else noise
+        points[:, at["random"]] = 0.0 if noise is None else noise
         settled, outputs = self._model.settle(points), self._model.outputs(points)
         size = self._model.n_state
         if not (settled and np.isfinite(outputs[:, [*range(size), *(size + self.rows)]]).all()):

@@ -7,7 +7,7 @@ than the window has the stages since its time absorbed again, and may make a rev
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ import numpy as np
 from ...core import checkpoint, gaussian
 from ...core.checks import Array
 from ...core.errors import LateMeasurementError
+from ...core.jumps import Jump, combined
 from ...core.readings import Readings, withdraw
 from ...core.timeline import Timeline
 from ...solver.programme import Solution
 from ..problem.packing import NO_OBSERVATION, NO_READINGS
 from ..problem.window import Window
-from ..records import Belief, Departure, Estimate, Node, Summary, Transition
+from ..records import Belief, Departure, Estimate, Node, Summary
 from .conditioning import condition_along
 from .costs import Arrival, ArrivalStage
 from .pulls import Pulls
@@ -39,7 +40,7 @@ class History:
     reach : int
         How many of the newest nodes a step looks at.
     stale : int or None
-        The first step that has to be taken again, since a reading was withdrawn.
+        The first step that has to be taken again, since a retraction or a late jump.
     """
 
     def __init__(
@@ -58,20 +59,36 @@ class History:
         self.initial, self.timeline, self.stale = initial, timeline, stale
         self.reach = 1 + max(self.window.problem.stages, (selector and selector.span) or 0)
 
-    def amend(
-        self, t: Any, settings: Any, change: Callable[[Node], Sequence[Readings]], withdrawn: bool
-    ) -> None:
-        """Replace the calls of the instant nearest to `t` by ``change(node)``."""
+    def find(self, t: Any, settings: Any) -> tuple[int, bool]:
+        """Return the position of the instant for the time `t`, or else False and the next one's."""
         timeline, stages = self.timeline, self.window.problem.stages
+        if settings.exact_times:
+            return timeline.locate(t, settings.t_step, settings.longest_delay)
         position = timeline.nearest(t, settings.t_step, settings.longest_delay)
-        node = timeline[position]
         if self._arrival is None and -position >= stages:
             raise LateMeasurementError(
-                f"t={node.time:.12g} is before the next window of n_horizon={stages} steps, and "
-                "the 'fixed' arrival cost cannot take a reading back there; lengthen the horizon, "
-                "or set settings.arrival_cost = 'ekf'"
+                f"t={timeline[position].time:.12g} is before the next window of "
+                f"n_horizon={stages} steps, and the 'fixed' arrival cost cannot take a reading "
+                "back there; lengthen the horizon, or set settings.arrival_cost = 'ekf'"
             )
-        first, *others = change(node)
+        return position, True
+
+    def add_jump(self, position: int, jump: Jump) -> None:
+        """Add a jump after the readings of an instant. The steps since are taken again."""
+        old = self.timeline.tail(-position)
+        nodes, stale = [old[0]._replace(jumps=(*old[0].jumps, jump)), *old[1:]], self.stale
+        if len(nodes) > 1:
+            nodes[1] = self.window.packer.node(nodes[1]._replace(entry=combined(nodes[0].jumps)))
+            step = nodes[1].step
+            nodes = self.acquit(nodes, step)
+            self.absorb_again(nodes, old, step)
+            stale = (step if stale is None else min(stale, step)) if self._arrival else None
+        self.timeline.swap(position, nodes)
+        self.stale = stale
+
+    def amend(self, position: int, calls: Sequence[Readings], withdrawn: bool) -> None:
+        """Replace the calls of an instant."""
+        timeline, node, (first, *others) = self.timeline, self.timeline[position], calls
         calls = first, *(call for call in others if call.rows)
         faulty = () if withdrawn else node.faulty  # the places hold only while calls are appended
         amended = self.window.packer.node(node._replace(calls=calls, gated=(), faulty=faulty))
@@ -146,11 +163,10 @@ class History:
             limits = previous.limits
         smoothing = point[0, : len(last.prior.x)] - last.prior.x
         solved_as = last.window[0] if last.window else node
-        if not checkpoint.same(solved_as.known_u, node.known_u):
-            transition = self._with_inputs(transition, node)
+        transition = window.kept_up(transition, solved_as, node)
         if self._arrival:
             node = self._screen.gate(node, transition, before.belief)
-        judged = last.solved and bool(last.window) and node.row is solved_as.row
+        judged = last.solved and bool(last.window) and _same_readings(node, solved_as)
         departure = Departure(
             transition, smoothing, smoothing[:0], before, before, judged, None, limits
         )
@@ -201,7 +217,8 @@ class History:
             if k == missing:  # real readings of the start take the padding's place
                 taken = [row for call in start.calls for row in call.rows]
                 calls = [*(withdraw(calls, taken) or calls), *start.calls]
-            pads.append(packer.node(first._replace(calls=tuple(calls), step=k - missing)))
+            pad = first._replace(calls=tuple(calls), step=k - missing, entry=None)
+            pads.append(packer.node(pad))
         return pads + nodes[1:]
 
     def follow_y_fun(self, nodes: list[Node], y: Array) -> list[Node]:
@@ -222,13 +239,6 @@ class History:
         state["entries"] = [node._replace(time=t + (node.time - now)) for node in self.timeline]
         state["start"], state["carry"] = t + (state["start"] - now), 0.0
         self.timeline = Timeline.from_state(state)
-
-    def _with_inputs(self, transition: Transition, node: Node) -> Transition:
-        """Linearise a stage again, since the reading of an input has come or gone."""
-        window, point = self.window, transition.point[None].copy()
-        np.copyto(point[0, window.stage.at["u"]], node.known_u, where=~np.isnan(node.known_u))
-        window.stage.settle(point)
-        return window.linearised(point, [node], [transition.Q])[0][0]
 
     def _pulled(self, node: Node, departure: Departure, solved: Solution, G: Array) -> Departure:
         """Return `departure` with the pull of the constraints that are active in `solved`."""
@@ -252,12 +262,11 @@ class History:
             departure = node.departure
             if not departure:
                 return
-            if not checkpoint.same(was.known_u, node.known_u):
-                departure = departure._replace(
-                    transition=self._with_inputs(departure.transition, node)
-                )
+            departure = departure._replace(
+                transition=self.window.kept_up(departure.transition, was, node)
+            )
             node = self._screen.gate(node, departure.transition, before.belief)
-            if node.row is not was.row:
+            if not _same_readings(node, was):
                 departure = departure._replace(judged=False)
             nodes[k] = self._absorb(node, departure, before)
             before = self.after(nodes[k])
@@ -271,7 +280,7 @@ class History:
         node, departure = nodes[0], nodes[0].departure
         if not (departure and self._arrival):
             return False
-        if self.window.weights.huber or node.observation.below is not None:
+        if self.window.weights.huber or node.observation.sides is not None:
             return not self._arrival.reuses_readings
         if any(now.gated != was.gated for now, was in zip(nodes[1:], old[1:], strict=True)):
             return self._arrival.linearises
@@ -310,20 +319,32 @@ class History:
         return node._replace(departure=departure)
 
 
+def _same_readings(node: Node, other: Node) -> bool:
+    return (
+        checkpoint.same(node.calls, other.calls)
+        and (node.gated, node.faulty) == (other.gated, other.faulty)
+        and node.entry is other.entry
+    )
+
+
 def new_node(
     window: Window,
     time: float,
-    step: int,
     given: tuple[Array, Array, Array],
     p_est: Array,
     calls: tuple[Readings, ...],
+    before: Node | None = None,
+    length: float = 0.0,
     recorded: Array | None = None,
 ) -> Node:
-    """Return the instant that a step with the `given` u, tvp and other parameters leads to."""
+    """Return the start, or the instant that a step from `before` leads to.
+
+    The step has the `given` u, tvp and other parameters.
+    """
     u, tvp, p_set = given
     Q, R = window.weights.noise(tvp, p_est, p_set)
-    length = float(step > 0)
-    node = Node(
-        time, step, length, u, tvp, p_set, Q, R, calls, recorded, NO_OBSERVATION, u, u, None
-    )
-    return window.packer.node(node)
+    step, entry = 0, None
+    if before:
+        step, entry = before.step + 1, combined(before.jumps) if before.jumps else None
+    described = time, step, length, u, tvp, p_set, Q, R, calls, recorded
+    return window.packer.node(Node(*described, NO_OBSERVATION, u, u, None, entry=entry))

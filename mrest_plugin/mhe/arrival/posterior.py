@@ -6,21 +6,20 @@ inequality constraints are left out, so they overstate the uncertainty of a stat
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation, Move, Readings, pack
-from ..problem.packing import merge_layers
+from ...core.readings import Innovation, Move
 from ..problem.window import Window
-from ..records import Belief, Estimate, Node, Observation, Transition, without
-from .conditioning import Conditioned, condition_along, predict, unknown_inputs
-from .screening import Screen, any_gated
+from ..records import Belief, Estimate, Node, Observation, Transition
+from .conditioning import Conditioned, condition_along
+from .innovations import reports
+from .screening import Screen
 from .selector import with_held_uncertainty
 
 
@@ -44,11 +43,11 @@ class Posterior:
 
     def gated(self, prior: Belief, nodes: list[Node], screen: Screen) -> list[Node]:
         """Return the window's `nodes`, with the gate applied to any readings added since."""
-        if self._is_as_solved(prior, nodes) or not any_gated(nodes):
+        if self.is_as_solved(prior, nodes) or not screen.concerns(nodes):
             return nodes
         unbounded, first = np.array([-np.inf, np.inf]), self._first
         return nodes[:first] + screen.gate_window(
-            nodes[first:], self._transitions, prior, unbounded
+            nodes[first:], self._transitions_of(nodes), prior, unbounded
         )
 
     def innovations(
@@ -60,7 +59,7 @@ class Posterior:
         in_window = self._as_it_stands(prior, nodes)
         stages = zip(
             [*departed, *nodes[self._first :]],
-            [*(each.transition for each in departures), *self._transitions],
+            [*(each.transition for each in departures), *self._transitions_of(nodes)],
             [*(each.before.belief for each in departures), prior, *map(self._end, in_window[:-1])],
             [*map(self._departed, departed), *in_window],
             strict=True,
@@ -76,7 +75,9 @@ class Posterior:
                 F = into.dot(F)
             if node.step < self._window.padded:
                 continue
-            for record, rows, gain in self._records(node, transition, before, result):
+            for record, rows, gain in reports(
+                self._window.channels.names, node, transition, before, result
+            ):
                 if linearised:
                     K, H = gain[: len(F)], identity[size + rows]
                     record = replace(record, K=K, H=H, F=F, moves=tuple(moves))
@@ -84,58 +85,14 @@ class Posterior:
                 F, moves = identity, []
         return records
 
-    def _records(
-        self, node: Node, transition: Transition, before: Belief, result: Conditioned
-    ) -> Iterator[tuple[Innovation, Array, Array]]:
-        """Yield an instant's records, each with its channels and its gain.
-
-        Readings that were left out share the record of the others, unless they are replicates of
-        those, or those were conditioned on the readings that fix an unknown input.
-        """
-        names, used, left = self._window.channels.names, node.observation, result.left
-        refused = pack(_refused(node))
-        joined = (
-            bool(refused)
-            and not transition.free.size
-            and set(refused[0].rows).isdisjoint(used.rows)
-        )
-        nothing = np.zeros(len(used.rows), bool)
-        outlier = nothing if result.outlier is None else result.outlier
-        if len(left) and not joined:
-            rows, below = used.rows[left], (nothing if used.below is None else used.below)[left]
-            channels = tuple(names[row] for row in rows)
-            record = Innovation(node.time, channels, result.y, result.S, outlier[left], below)
-            yield replace(record, z=used.values[left]), rows, result.K[:, left]
-        for k, layer in enumerate(refused):
-            rows, values, R, _ = merge_layers([layer], node.R)
-            rejected, K = np.ones(len(rows), bool), np.zeros((len(result.K), len(rows)))
-            below = layer.censored()
-            if joined and not k:
-                order = np.argsort(np.append(rows, used.rows))
-                rows, values, rejected, below = (
-                    np.append(*pair)[order]
-                    for pair in (
-                        (rows, used.rows),
-                        (values, used.values),
-                        (rejected, outlier),
-                        (below, nothing if used.below is None else used.below),
-                    )
-                )
-                R, K = (
-                    block_diag(R, used.R)[np.ix_(order, order)],
-                    np.hstack([K, result.K])[:, order],
-                )
-            mean, covariance = predict(transition, before.x, before.P)
-            places, free = self._size + rows, unknown_inputs(transition)
-            S = (covariance + free @ free.T)[np.ix_(places, places)] + R
-            channels = tuple(names[row] for row in rows)
-            yield (
-                Innovation(
-                    node.time, channels, values - mean[places], S, rejected, below, z=values
-                ),
-                rows,
-                K,
-            )
+    def newest(self, prior: Belief, nodes: Sequence[Node]) -> Belief:
+        """Return the belief of the newest state, with the readings and jumps added since."""
+        x = self._window.estimated_states(self.estimate)[-1]
+        if self.is_as_solved(prior, nodes):
+            return Belief(x, self.P)
+        now, then = self._end(self._as_it_stands(prior, nodes)[-1]), self._end(self._as_solved[-1])
+        P = with_held_uncertainty(gaussian.symmetric(now.P), self.estimate.holding)
+        return Belief(x + now.x - then.x, P)
 
     def smooth(
         self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node]
@@ -162,20 +119,28 @@ class Posterior:
     def _transitions(self) -> list[Transition]:
         estimate, stages = self.estimate, slice(self._first, None)
         points = self._window.problem.gather(estimate.solution.values, estimate.parameters, stages)
-        return self._window.transitions(
-            points, estimate.window[stages], estimate.holding.parameters
-        )
+        nodes, window = estimate.window[stages], self._window
+        if window.stage.jumps.room:  # hindsight's nodes may have jumps that came after the step
+            points[:, window.stage.at["jump"]] = [n.row[window.packer.at["jump"]] for n in nodes]
+        return window.transitions(points, nodes, estimate.holding.parameters)
+
+    def _transitions_of(self, nodes: Sequence[Node]) -> list[Transition]:
+        """Return `_transitions` for the window's nodes as they stand now."""
+        if nodes is self.estimate.window:
+            return self._transitions
+        solved_as, nodes = self.estimate.window[self._first :], nodes[self._first :]
+        return list(map(self._window.kept_up, self._transitions, solved_as, nodes))
 
     @cached_property
     def _as_solved(self) -> list[Conditioned]:
         return self._forwards(self.estimate.prior, self.estimate.window, self.estimate.fade)
 
-    def _is_as_solved(self, prior: Belief, nodes: Sequence[Node]) -> bool:
+    def is_as_solved(self, prior: Belief, nodes: Sequence[Node]) -> bool:
         pairs = zip(nodes[self._first :], self.estimate.window[self._first :], strict=True)
         return prior is self.estimate.prior and all(now.row is then.row for now, then in pairs)
 
     def _as_it_stands(self, prior: Belief, nodes: Sequence[Node]) -> list[Conditioned]:
-        if self._is_as_solved(prior, nodes):
+        if self.is_as_solved(prior, nodes):
             return self._as_solved
         return self._forwards(prior, nodes, self._window.fade(np.array([n.row for n in nodes])))
 
@@ -183,7 +148,7 @@ class Posterior:
         self, belief: Belief, nodes: Sequence[Node], fade: Array | None, with_starts: bool = True
     ) -> list[Conditioned]:
         results = []
-        for k, transition in enumerate(self._transitions, start=self._first):
+        for k, transition in enumerate(self._transitions_of(nodes), start=self._first):
             node, observation = nodes[k], nodes[k].observation
             if fade is not None:
                 root = np.sqrt(fade[k, observation.rows])
@@ -226,11 +191,3 @@ class Posterior:
             xs.append(mean[start] + change)
             Ps.append(P)
         return np.array(xs[::-1]), np.array(Ps[::-1])
-
-
-def _refused(node: Node) -> tuple[Readings, ...]:
-    """Return the instant's calls with only the readings that are left out."""
-    if not (node.gated or node.faulty):
-        return ()
-    used = tuple((i, row) for i, call in enumerate(node.used) for row in call.rows)
-    return without(node.calls, used)

@@ -45,9 +45,9 @@ class Pulls:
         if (on_limits := multipliers[table.at["nl_cons"]]).any():
             gradient += on_limits @ self._window.problem.terms.limits(point)[1]
         half = 0.5 * np.nan_to_num(stage.through_inner(point, gradient), posinf=0.0, neginf=0.0)
-        outputs = -G @ transition.Q @ half[stage.at["noise"]]
+        outputs = -G @ transition.Q @ half[stage.at["random"]]
 
-        on_v, (rows, _, R, _) = np.zeros(stage.n_y), node.observation
+        on_v, (rows, _, R, *_) = np.zeros(stage.n_y), node.observation
         on_v[self._window.weights.noisy_rows] = multipliers[table.at["v"]]
         outputs[stage.n_state + rows] -= 0.5 * R @ on_v[rows]
 

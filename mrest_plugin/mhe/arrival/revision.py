@@ -63,7 +63,7 @@ class Reviser:
         problem = self._long.fill(prior, rows, bounds)
 
         def solve(guess: Solution) -> Solved:
-            choice = "fast" if effort.timed else None  # building IPOPT cannot be interrupted
+            choice = effort.choice_for_history(len(guess.values))
             return effort.solve(self._long.chain, guess, *problem[1:], choice)
 
         solution, stats = solve(self._long.start(problem, start))
@@ -140,7 +140,7 @@ class Reviser:
         prior, count = summary.belief if summary else estimate.prior, len(departed)
         noise = np.arange(table.width)[table.at["noise"]]
         for k, node in enumerate(departed if window.problem.drifts else ()):
-            still = _departure(node).transition.Q.diagonal() == 0  # held at the time
+            still = _departure(node).transition.Q.diagonal()[: len(noise)] == 0  # held at the time
             bounds[:, k, noise[still]] = 0.0
         if not (holding.states or holding.parameters):
             return prior

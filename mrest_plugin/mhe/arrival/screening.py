@@ -10,27 +10,32 @@ from ...core.checks import Array
 from ...core.readings import assign_layers, merge
 from ..problem.packing import merge_layers
 from ..problem.window import Window
-from ..records import Belief, Node, Observation, Place, Transition, without
+from ..records import Belief, Node, Observation, Place, Transition
 from .conditioning import condition, condition_along, predict, unknown_inputs
 
 
-def any_gated(nodes: Sequence[Node]) -> bool:
-    """Tell whether any of the instants' readings has a gate."""
-    return any(call.gate is not None for node in nodes for call in node.calls)
-
-
 class Screen:
-    """A Kalman filter that leaves out what is too far from its prediction."""
+    """A Kalman filter whose predictions decide the gate, and the size of relative noise."""
 
     def __init__(self, window: Window) -> None:
         self._window, self._size = window, window.stage.n_state
 
+    def concerns(self, nodes: Sequence[Node]) -> bool:
+        """Tell whether the prediction has a say in any of the instants' readings."""
+        calls = (call for node in nodes for call in node.calls)
+        return any(call.gate is not None or call.share is not None for call in calls)
+
     def gate(self, node: Node, transition: Transition, before: Belief) -> Node:
-        """Return `node` with the gate's decisions, given the belief at the instant before."""
-        if not (node.gated or any_gated([node])):
-            return node
-        gated = self.judge(node, transition, before)[0]
-        return node if gated == node.gated else self._window.packer.node(node._replace(gated=gated))
+        """Return `node` with those decisions, given the belief at the instant before."""
+        decided = node
+        if any(call.share is not None for call in node.calls):
+            predicted = (transition.offset + transition.A.dot(before.x))[self._size :]
+            if node.predicted is None or not np.allclose(predicted, node.predicted, 1e-9, 0.0):
+                decided = node._replace(predicted=predicted)
+        if node.gated or any(call.gate is not None for call in node.calls):
+            gated = self.judge(decided, transition, before)[0]
+            decided = decided if gated == node.gated else decided._replace(gated=gated)
+        return node if decided is node else self._window.packer.node(decided)
 
     def gate_window(
         self, nodes: Sequence[Node], transitions: Sequence[Transition], prior: Belief, limits: Array
@@ -57,7 +62,7 @@ class Screen:
         of earlier layers have been absorbed, unless they are refused or more than `wild`.
         """
         mean, covariance = predict(transition, before.x, before.P)
-        free, calls = unknown_inputs(transition), without(node.calls, node.faulty)
+        free, calls = unknown_inputs(transition), node.calls_without(node.faulty)
         gated, surprises = [], {}
         for members in assign_layers(calls):
             layer = merge([calls[i] for i in members])
@@ -81,7 +86,7 @@ class Screen:
     def _surprise(
         self, observation: Observation, mean: Array, covariance: Array, free: Array, limit: Array
     ) -> Array:
-        rows, values, R, below = observation
+        rows, values, R, *_ = observation
         places = self._size + rows
         y = values - mean[places]
         variances = covariance.diagonal()[places] + R.diagonal() + (free[places] ** 2).sum(axis=1)
@@ -89,8 +94,8 @@ class Screen:
             sound = np.flatnonzero(np.abs(y) <= limit * np.sqrt(np.abs(variances)))
             result = condition(mean, covariance, free, observation.select(sound), self._size, None)
             y[sound[result.left]], variances[sound[result.left]] = result.y, result.S.diagonal()
-        if below is not None:  # a limit above the prediction is no surprise, however far above
-            y[below & (y > 0)] = 0.0
+        if observation.sides is not None:  # a limit that is not reached is no surprise
+            y[observation.sides * y < 0] = 0.0
         # Where nothing is uncertain, rounding is no surprise either.
         rounding = 1e-8 * np.abs(mean[places]) + 1e-100
         return np.abs(y) / np.maximum(np.sqrt(np.abs(variances)), rounding)

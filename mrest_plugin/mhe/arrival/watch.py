@@ -84,12 +84,11 @@ class Watcher:
 
     def misfit(self, node: Node, transition: Transition, belief: Belief, move: Array) -> float:
         """Return by how many standard deviations a linearisation is off if its start moves."""
-        size, point = self._size, transition.point[None].copy()
-        point[0, :size] += move
+        size = self._size
         with np.errstate(all="ignore"):
-            error = self.window.stage.linearise(point, by_state_only=True)[0][0]
+            error = self.window.stage.moved(transition.point, move)
             error -= transition.output + transition.A.dot(move)
-            rows, values, R, _ = node.observation
+            rows, values, R, *_ = node.observation
             noise = np.maximum(np.sqrt(R.diagonal()), 1e-4 * np.abs(values) + 1e-100)
             in_readings = error.take(size + rows) / noise
             total = math.hypot(distance(error[:size], belief), *in_readings.tolist())
@@ -125,17 +124,21 @@ class Watcher:
 
     def _weights_rate(self, node: Node) -> float:
         """A reading whose weight may change matters by its share in its own estimate."""
-        (rows, values, _, below), departure = node.observation, node.departure
+        (rows, values, *_), sides, departure = (
+            node.observation,
+            node.observation.sides,
+            node.departure,
+        )
         assert departure
         rate, transition = 0.0, departure.transition
         if self.window.weights.huber and len(rows):
             gain = departure.gain
             rate = 1.0 if gain is None else max(0.5 * gain[self._size + rows].diagonal().max(), 0.1)
-        if below is not None:
-            places = self._size + rows[below]
+        if sides is not None:
+            places = self._size + rows[sides != 0]
             A, P = transition.A[places], departure.before.belief.P
             variances = (A.dot(P) * A).sum(axis=1) + transition.spread.diagonal()[places]
-            margin = _least(np.abs(values[below] - transition.output[places]), variances)
+            margin = _least(np.abs(values[sides != 0] - transition.output[places]), variances)
             rate = max(rate, TOLERANCE / max(margin, TOLERANCE))
         return rate
 

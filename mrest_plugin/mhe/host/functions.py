@@ -84,6 +84,14 @@ class UserFunctions:
             return self._no_parameters
         return self._tvp(), self._p_set()
 
+    def parameters_at(self, t: float) -> tuple[Array, Array]:
+        """Return `parameters` for a step that starts at another time than the present."""
+        now, self._mhe._t0 = self._mhe._t0, np.array([t])
+        try:
+            return self.parameters()
+        finally:
+            self._mhe._t0 = now
+
     def readings(self, run: Run, newest: Array) -> Array | None:
         """Return a row of readings for each stage, or None if they are the ones that `run` has.
 
@@ -92,7 +100,7 @@ class UserFunctions:
         mhe = self._mhe
         if has_own_y_fun(mhe):
             return self._call("y_fun", self._stages * len(newest)).reshape(self._stages, -1)
-        if not mhe.flags["set_y_fun"]:
+        if not mhe.flags["set_y_fun"] or mhe.settings.exact_times:  # then rows are not stages
             return None
         known = self.known_readings(run, newest)
         stored = self._stored_readings(run, known)

@@ -46,6 +46,11 @@ class HostProblem:
         twin.blocks = list(self.blocks)
         return twin
 
+    @property
+    def has_other_rows(self) -> bool:
+        """Whether the user has put rows of their own in place of ours."""
+        return any(now is not was for now, was in zip(self.blocks, self._offered, strict=False))
+
     def block_bounds(self) -> list[list[Array]]:
         """Return the lists `nlp_cons_lb` and `nlp_cons_ub`."""
         sides = self._window.problem.host_row_bounds()
@@ -107,6 +112,11 @@ class HostProblem:
 
     def restated_solver(self, options: dict[str, Any]) -> ca.Function:
         """Return the solver that the host would have."""
+        if self._window.problem.factored_prior:
+            raise InputError(
+                "S takes vectors of the host's sizes only under one of its objectives and the "
+                "'fixed' arrival cost; give it those of mhe.nlp"
+            )
         if self._solver is None:
             parts, (cost, rows) = self._parts, self.restated()
             nlp = {"x": parts.opt_x, "p": parts.opt_p, "f": cost, "g": rows}

@@ -5,7 +5,8 @@ The variables are the host's `opt_x`, then
 - e, with the first state = prior mean + L e at a cost of e'e, which allows a singular prior;
 - a copy of the estimated parameters for every stage, and their drift;
 - a copy of a single slack for every stage;
-- algebraic states at the sample times, Huber's outliers, and the newest state's slack, if needed.
+- algebraic states at the sample times, Huber's outliers, the newest state's slack, and the
+  kicks of jumps, where those are needed.
 
 The copies keep each stage coupled to its neighbours alone. The parameters are the host's `opt_p`,
 then L, then each stage's length, weights and other parameters. The rows are the host's, any
@@ -167,7 +168,7 @@ class Problem:
 
         self.shift = np.arange(self.size)
         staged = [self.variables[kind] for kind in ("x", "z", "u", "w", "v", "p", "slack")]
-        staged.append(self.variables["outliers"])
+        staged += [self.variables["outliers"], self.variables["kick"]]
         for places in [*staged, host, added, *[self.variables["drift"]] * self.drifts]:
             self.shift[places[:-1]] = places[1:]
         self.shift[~used] = np.flatnonzero(~used)
@@ -201,6 +202,7 @@ class Problem:
         variables["outliers"] = counter.take(stages, weights.n_outliers)
         own_slack = self.terms.final.size > 0 and not single_slack
         variables["final_slack"] = counter.take(index["eps"].shape[1] * own_slack)
+        variables["kick"] = counter.take(stages, stage.jumps.n_kicks)
         self.n_variables = counter.size
         self.scaling = np.ones(counter.size)
         self.scaling[: self.n_host] = self._parts.scaling
@@ -218,12 +220,23 @@ class Problem:
             "length": counter.take(stages, 1),
             "T": counter.take(stages, len(weights.pattern[0])),
             "stage_p_set": counter.take(stages, n_set),
+            "jump": counter.take(stages, stage.jumps.size),
         }
         self.n_parameters = counter.size
         p_set = np.tile(parameters["p_set"], (stages, 1)) if padded else parameters["stage_p_set"]
         zero = np.full((stages, stage.n_p), self.n_variables + self.n_parameters)
-        given = self.n_variables + np.hstack([parameters["tvp"], p_set, parameters["length"]])
+        given = self.n_variables + np.hstack(
+            [parameters["tvp"], p_set, parameters["length"], parameters["jump"]]
+        )
         drift = variables["drift"] if self.drifts else zero
         self.points = np.hstack(
-            [variables["state"][:-1], index["u"], index["w"], drift, variables["inner"], given]
+            [
+                variables["state"][:-1],
+                index["u"],
+                index["w"],
+                drift,
+                variables["kick"],
+                variables["inner"],
+                given,
+            ]
         )

@@ -12,7 +12,7 @@ from ..records import Node
 from .stage import EXPLOSION
 from .window import Window
 
-_PREDICTED = ("u", "inner", "state", "noise", "v")
+_PREDICTED = ("u", "inner", "state", "noise", "kick", "v")
 
 
 class Guesses:
@@ -69,15 +69,17 @@ class Guesses:
         values[: problem.n_variables] /= problem.scaling
         return Solution(values, np.zeros(problem.size), np.zeros(problem.size))
 
-    def settle_point(self, point: Array) -> bool:
-        """Solve one stage afresh, in place, and tell whether it has a solution and a slope."""
+    def settle_point(self, point: Array, needs_slope: bool = True) -> bool:
+        """Solve one stage afresh, in place, and tell whether it has a solution."""
         stage, at = self._stage, self._stage.at
         point[at["collocation"]] = np.resize(point[at["x"]], len(point[at["collocation"]]))
         trial = point[None].copy()
         if not (stage.settle(trial) and stage.plausible(trial[0], stage.outputs(trial)[0])):
             return False
-        if not np.isfinite(stage.linearise(trial, by_state_only=True)[1][0, : stage.n_state]).all():
-            return False
+        if needs_slope:
+            slope = stage.linearise(trial, by_state_only=True)[1][0, : stage.n_state]
+            if not np.isfinite(slope).all():
+                return False
         point[:] = trial[0]
         return True
 
@@ -101,12 +103,17 @@ class Guesses:
         u, given = point[at["u"], 0], row[self._packer.at["guess"], 0]
         u = ca.if_else(ca.fabs(given) < np.inf, given, u) if u.numel() else u
         # Collocation states start level with the state, which is safe on a stiff model too.
-        level = ca.repmat(point[at["x"], 0], problem.variables["x"].shape[1], 1)[stage.n_x :, 0]
+        quiet = ca.DM.zeros(at["random"].stop - at["random"].start)
+        point = ca.vertcat(point[at["state"], 0], u, quiet, point[at["inner"].start :, 0])
+        level = ca.repmat(stage.start(point)[: stage.n_x, 0], problem.variables["x"].shape[1], 1)[
+            stage.n_x :, 0
+        ]
         inner = ca.vertcat(level, point[at["z"], 0])
-        quiet = ca.DM.zeros(at["noise"].stop - at["noise"].start)
-        point = ca.vertcat(point[at["state"], 0], u, quiet, inner, point[at["inner"].stop :, 0])
+        point = ca.vertcat(point[at["driving"], 0], inner, point[at["inner"].stop :, 0])
         state, end = point[at["state"], 0], stage.equations(point)[1]
         end = ca.if_else(ca.norm_1(end) < EXPLOSION * (1 + ca.norm_1(state)), end, state)
-        zeros = ca.DM.zeros(problem.variables["noise"].shape[1] + problem.variables["v"].shape[1])
+        zeros = ca.DM.zeros(
+            sum(problem.variables[kind].shape[1] for kind in ("noise", "kick", "v"))
+        )
         result = ca.vertcat(u, inner, end, zeros) / ca.DM(problem.scaling[self._predicted])
         return ca.Function("prediction", [values, parameters, row], [ca.densify(result)])

@@ -62,7 +62,7 @@ class LongWindow:
         `u` and `bounds` are those of the `last` stage.
         """
         at, window = self._table.at, self._window
-        node = last._replace(calls=(NO_READINGS,), length=0.0, u=u, gated=(), faulty=())
+        node = last._replace(calls=(NO_READINGS,), length=0.0, u=u, gated=(), faulty=(), entry=None)
         node = window.packer.node(node)
         closing = self.stage_bounds([node], bounds[:, None])[:, 0]
         closing[:, at["inner"]] = [[-np.inf], [np.inf]]
@@ -126,8 +126,8 @@ class LongWindow:
         point = ca.vertcat(
             values[: at["noise"].stop, 0],
             still,
-            values[at["inner"], 0],
-            *(row[packed[name], 0] for name in ("tvp", "p_set", "length")),
+            *(values[at[kind], 0] for kind in ("kick", "inner")),
+            *(row[packed[name], 0] for name in ("tvp", "p_set", "length", "jump")),
         )
         cost, host_rows, our_rows, _ = window.problem.terms.function(
             point,

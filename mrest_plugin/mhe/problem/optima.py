@@ -107,10 +107,9 @@ class Optima:
         return inwards * np.minimum(deviations, 0.5 * (most - least))
 
     def _bends(self, point: Array, node: Node, move: Array, prior: Belief) -> bool:
-        stage, points = self._window.stage, np.array([point, point])
-        points[1, stage.at["state"]] += move
+        stage = self._window.stage
         with np.errstate(all="ignore"):
-            outputs, jacobians = stage.linearise(points, by_state_only=True)
-            error = np.abs(outputs[1] - outputs[0] - jacobians[0] @ move)
+            (output,), (jacobian,) = stage.linearise(point[None], by_state_only=True)
+            error = np.abs(stage.moved(point, move) - output - jacobian @ move)
             variances = np.abs(np.append(prior.P.diagonal(), node.R.diagonal()))
-            return not (error <= _BENT * np.sqrt(variances) + 1e-9 * np.abs(outputs[1])).all()
+            return not (error <= _BENT * np.sqrt(variances) + 1e-9 * np.abs(output)).all()

@@ -18,6 +18,7 @@ from ...models.variables import Variables
 from ..host.structures import HostParts
 from ..records import Node, Observation
 from .covariances import check_independent
+from .jumps import JumpEntries
 from .stage import dependence
 from .weights import Weights
 
@@ -47,6 +48,7 @@ class Packer:
     length, T, p_set, tvp  the stage's other parameters
     guess                  the inputs as given or read, NaN where they are neither
     lower, upper           bounds on the measurement rows, u, the noise and v; NaN: the user's
+    jump                   see `JumpEntries`
 
     Attributes
     ----------
@@ -57,7 +59,12 @@ class Packer:
     """
 
     def __init__(
-        self, parts: HostParts, weights: Weights, n_noise: int, channels: Channels
+        self,
+        parts: HostParts,
+        weights: Weights,
+        n_noise: int,
+        channels: Channels,
+        jumps: JumpEntries,
     ) -> None:
         self._weights, self._channels, model = weights, channels, parts.model
         n_u, n_y = model.meas.nnz_in(1), channels.size
@@ -72,7 +79,8 @@ class Packer:
             "p_set": parts.join_p.nnz_in(1),
         }
         sizes |= {"tvp": model.rhs.nnz_in(3), "guess": n_u}
-        layout = Variables(sizes | dict.fromkeys(("lower", "upper"), self._bounded.size))
+        sizes |= dict.fromkeys(("lower", "upper"), self._bounded.size)
+        layout, self._jumps = Variables(sizes | {"jump": jumps.size}), jumps
         self.at, self.size = layout.slices, layout.size
         self._u_bounds = np.add.outer(
             [self.at["lower"].start, self.at["upper"].start], n_y + np.arange(n_u)
@@ -95,11 +103,11 @@ class Packer:
         """Return `node` with what is derived from its calls brought up to date."""
         at, u, calls = self.at, node.u, node.used
         first, *others = calls
-        if others or first.R is not None or first.below is not None:
+        if others or first.R is not None or first.has_limits():
             merged = merge_layers(pack(calls), node.R)
             values, pattern = merged.values, self._pattern(node, merged, ordinary=False)
         else:
-            values, key = first.values, (first.rows, (u == u).tobytes(), node.length)
+            values, key = first.values, (first.rows, (u == u).tobytes(), bool(node.length))
             if key not in self._patterns or self._patterns[key][0] is not node.R:
                 if len(self._patterns) >= _KEPT_PATTERNS:
                     self._patterns.clear()
@@ -109,6 +117,9 @@ class Packer:
         row, known = pattern.row.copy(), u
         row.put(pattern.rows, values)
         row[at["p_set"]], row[at["tvp"]], row[at["guess"]] = node.p_set, node.tvp, u
+        row[at["length"].start] = node.length
+        if node.entry:
+            row[at["jump"]] = self._jumps.of(node.entry)
         row.put(self._u_bounds, u / self._u_scaling)
         if len(pattern.guessed[0]):
             row.put(at["guess"].start + pattern.guessed[1], row.take(pattern.guessed[0]))
@@ -120,13 +131,23 @@ class Packer:
                     f"channel {self._channels.names[channel]!r} measures an input exactly, so it "
                     f"must equal u or be NaN; got {row[channel]:g} beside u = {u[entry]:g}"
                 )
-        rows, _, R, below = pattern.observation
-        observation = Observation(rows, values.take(pattern.kept), R, below)
+        rows, _, R, below, above = pattern.observation
+        observation = Observation(rows, values.take(pattern.kept), R, below, above)
         return node._replace(observation=observation, known_u=known, row=row)
 
     def unread(self, rows: Array) -> Array:
         """Return which channels of the packed `rows` have no ordinary reading."""
-        return rows[:, self.at["lower"]][:, : self._channels.size] == -np.inf
+        lower, upper = self._open_sides(rows)
+        return lower | upper
+
+    def not_reached(self, rows: Array, misfits: Array) -> Array:
+        """Return which channels have no reading, or a limit that the prediction keeps to."""
+        lower, upper = self._open_sides(rows)
+        return np.where(misfits > 0, lower, upper)
+
+    def _open_sides(self, rows: Array) -> list[Array]:
+        size = self._channels.size
+        return [np.isinf(rows[:, self.at[side]][:, :size]) for side in ("lower", "upper")]
 
     def check(self, readings: Readings) -> None:
         """Refuse a reading's own variance that the problem has no place for."""
@@ -148,9 +169,9 @@ class Packer:
 
     def _pattern(self, node: Node, merged: Observation, ordinary: bool) -> _Pattern:
         weights, at, places = self._weights, self.at, self._bounded.slices
-        rows, values, R, below = merged
+        rows, R = merged.rows, merged.R
         row = np.full(self.size, np.nan)
-        row[at["length"]] = node.length
+        row[at["jump"]] = 0.0
         # At its usual weight, a missing reading's v takes the value that marginalises it. Under
         # Huber's cost it would not.
         if (ordinary and not weights.huber) or not len(rows):
@@ -159,15 +180,16 @@ class Packer:
             row[at["T"]] = weights.entries(rows, R, node.R)
         variances, read = node.R.diagonal().copy(), np.zeros(len(node.R), bool)
         variances[rows], read[rows] = R.diagonal(), True
-        row[at["read"]], number = read, read.copy()
-        number[rows] = True if below is None else ~below
+        sides = np.zeros(len(read))
+        sides[rows] = 0.0 if merged.sides is None else merged.sides
+        row[at["read"]], number = read, read & (sides == 0)
         # A row that only restates a known input would be a redundant constraint.
         unknown = np.isnan(node.u)
         redundant: Any = self._input_only & ~(self._on_u & unknown).any(axis=1)
         redundant |= self.constant
-        for side, free, limit in (("lower", ~number, -np.inf), ("upper", ~read, np.inf)):
+        for side, free, limit in (("lower", sides < 0, -np.inf), ("upper", sides > 0, np.inf)):
             bounds = row[at[side]]
-            bounds[places["y"]][free | redundant] = limit
+            bounds[places["y"]][free | ~read | redundant] = limit
             noise = bounds[places["noise"]]
             noise[weights.silent[: len(noise)] | (not node.length)] = 0.0
             bounds[places["v"]][variances[weights.noisy_rows] == 0] = 0.0
@@ -177,12 +199,11 @@ class Packer:
         exact = guessed & (variances[channels] == 0)
         restated = number[channels] & redundant[channels] & bool(node.length)
         kept = np.flatnonzero(~redundant[rows] & ~np.isin(rows, channels[exact]))
-        below = None if below is None else below[kept]
         return _Pattern(
             row,
             rows,
             kept,
-            Observation(rows[kept], values[kept], R[np.ix_(kept, kept)], below),
+            merged.select(kept),
             (channels[guessed], inputs[guessed]),
             (channels[exact], inputs[exact]),
             list(zip(channels[restated], inputs[restated], strict=True)),
@@ -192,42 +213,53 @@ class Packer:
 def merge_layers(layers: Sequence[Readings], R: Array) -> Observation:
     """Return the one reading for each channel that says as much as all its replicates.
 
-    An exact reading overrules noisy ones, and a number overrules a `Below`.
+    An exact reading overrules noisy ones, and a number overrules a limit.
     """
     if not layers:
         return NO_OBSERVATION
     if len(layers) == 1:
+        (layer,) = layers
         return Observation(
-            np.array(layers[0].rows), layers[0].values, layers[0].noise(R), layers[0].below
+            np.array(layer.rows), layer.values, layer.noise(R), layer.below, layer.above
         )
     size = len(R)
     information, weighted = np.zeros((size, size)), np.zeros(size)
     exact: dict[int, list[float]] = {}
-    limits: dict[int, tuple[float, float]] = {}
+    limits: dict[int, tuple[float, float, float]] = {}
     for layer in layers:
-        rows, noise, below = np.array(layer.rows), layer.noise(R), layer.censored()
-        for row, value, variance, censored in zip(
-            layer.rows, layer.values, noise.diagonal(), below, strict=True
+        rows, _, noise, *_ = alone = merge_layers([layer], R)
+        sides = np.zeros(len(rows)) if alone.sides is None else alone.sides
+        for row, value, variance, side in zip(
+            layer.rows, layer.values, noise.diagonal(), sides, strict=True
         ):
-            if censored:
-                limits[row] = min(limits.get(row, (np.inf, 0.0)), (value, variance))
+            if side:  # the tightest limit counts
+                if limits.get(row, (side,))[0] != side:
+                    raise InputError(
+                        "the MHE takes one kind of limit for a channel at one instant, "
+                        "got a Below and an Above; retract one"
+                    )
+                limits[row] = min(
+                    limits.get(row, (side, np.inf, 0.0)), (side, -side * value, variance)
+                )
             elif not variance:
                 exact.setdefault(row, []).append(value)
-        weight = gaussian.inverse(noise[~below][:, ~below])
-        information[np.ix_(rows[~below], rows[~below])] += weight
-        weighted[rows[~below]] += weight @ layer.values[~below]
+        number = sides == 0
+        weight = gaussian.inverse(noise[number][:, number])
+        information[np.ix_(rows[number], rows[number])] += weight
+        weighted[rows[number]] += weight @ layer.values[number]
     covariance = gaussian.inverse(information)
     values, read = covariance @ weighted, information.diagonal() > 0
     for row, readings in exact.items():
         values[row], read[row] = np.mean(readings), True
         covariance[row] = covariance[:, row] = 0.0
-    below = np.zeros(size, bool)
-    for row, (limit, variance) in limits.items():
+    sides = np.zeros(size)
+    for row, (side, signed, variance) in limits.items():
         if not read[row]:
-            values[row], covariance[row, row], below[row] = limit, variance, True
-    rows = np.flatnonzero(read | below)
+            values[row], covariance[row, row], sides[row] = -side * signed, variance, side
+    rows = np.flatnonzero(read | (sides != 0))
     covariance = gaussian.symmetric(covariance[np.ix_(rows, rows)])
-    return Observation(rows, values[rows], covariance, below[rows] if below.any() else None)
+    masks = (mask if mask.any() else None for mask in (sides[rows] < 0, sides[rows] > 0))
+    return Observation(rows, values[rows], covariance, *masks)
 
 
 def _direct_measurements(meas: ca.Function, on_u: Array) -> tuple[Array, Array]:

@@ -2,12 +2,14 @@
 
 A *point* is a flat vector of all that a step depends on:
 
-    state (x, then the estimated p), u, noise (w, then the drift of p)     what drives the step
+    state (x, then the estimated p), u, noise (w, then p's drift), kick    what drives the step
     inner (collocation states, then algebraic states)                      what its equations fix
-    tvp, the other parameters, length                                      what is given
+    tvp, the other parameters, length, jump                                what is given
 
-The length is 1, or 0 for a stage that only measures the state at its start. Such stages fill the
-window until enough steps have been taken, so the problem never has to be rebuilt.
+The length counts `t_step`. It is 0 for a stage that only measures the state at its start. Such
+stages fill the window until enough steps have been taken. The noise has the same covariance at any
+length, and is scaled so that the variance which it adds grows with the length, as white noise's
+does. For the kick and the jump, see `jumps`.
 """
 
 from __future__ import annotations
@@ -25,6 +27,7 @@ from ...models.evaluation import PointFunction, compile_function, symbols_for
 from ...models.variables import Variables
 from ..host.structures import HostParts
 from .elimination import InnerSolver, Linearisation
+from .jumps import JumpEntries, Room
 
 EXPLOSION = 1e8
 """A step that multiplies the state by this has left the range of the model."""
@@ -48,41 +51,52 @@ class StageModel:
         states for it, and as many equations. Under the host's arrival cost it gets none.
     """
 
-    def __init__(self, parts: HostParts, settings: Any, padded: bool) -> None:
+    def __init__(self, parts: HostParts, settings: Any, padded: bool, room: Room) -> None:
         self._parts, index = parts, parts.index
         self.n_x, self.n_p = index["x"].shape[-1], index["p_est"].size
         self.n_state, self.n_y = self.n_x + self.n_p, parts.model.meas.nnz_out(0)
         self.n_z = index["z"].shape[-1]
         legendre = parts.model.continuous and settings.collocation_type == "legendre"
         self.n_z_end = self.n_z if legendre and not padded else 0
+        self.jumps = JumpEntries(room, self.n_state)
         sizes = {
             "x": self.n_x,
             "p": self.n_p,
             "u": index["u"].shape[-1],
             "w": index["w"].shape[-1],
             "drift": self.n_p,
+            "kick": self.jumps.n_kicks,
             "collocation": index["x"][0, :-1].size,
             "z": index["z"][0].size + self.n_z_end,
             "tvp": parts.model.rhs.nnz_in(3),
             "p_set": parts.join_p.nnz_in(1),
             "length": 1,
+            "jump": self.jumps.size,
         }
         self.at = at = dict(Variables(sizes).slices)
         at["state"], at["noise"] = slice(0, self.n_state), slice(at["w"].start, at["drift"].stop)
-        at["driving"] = slice(0, at["drift"].stop)
+        at["random"] = slice(at["w"].start, at["kick"].stop)
+        at["driving"] = slice(0, at["kick"].stop)
         at["inner"] = slice(at["collocation"].start, at["z"].stop)
-        self.size = at["length"].stop
+        self.size = at["jump"].stop
 
         point = type(parts.opt_x).sym("point", self.size)
         rows, scaling, x_end = self._discretise(point, settings)
         self.equation_scaling = np.concatenate(scaling)
-        state = ca.vertcat(x_end, point[at["p"], 0] + point[at["drift"], 0])
+        state = ca.vertcat(
+            x_end,
+            self.start(point)[self.n_x :, 0] + self._root_length(point) * point[at["drift"], 0],
+        )
         self.equations = compile_function("stage", [point], [ca.vertcat(*rows), state])
         self._n_inner = len(self.equation_scaling)
         values = ca.vertcat(*rows, state, self.measure(point, state, 0))
         self._all_values = compile_function("values", [point], [values])
         self._inner_solver = InnerSolver(self._all_values, at["inner"])
         self._linearisations: dict[str, Linearisation] = {}
+
+    def start(self, point: Any) -> Any:
+        """Return the symbolic state that a stage goes on from, after its jump."""
+        return self.jumps.applied(*(point[self.at[name], 0] for name in ("state", "jump", "kick")))
 
     def measure(self, point: Any, state: Any, v: Any) -> Any:
         """Return the symbolic measurements of `state` at the end of the stage `point`."""
@@ -119,6 +133,14 @@ class StageModel:
         """Return the outputs, and their Jacobians by what drives the step or by the state."""
         return self._linearisation("state" if by_state_only else "driving")(points)
 
+    def moved(self, point: Array, move: Array) -> Array:
+        """Return the outputs if the state at the start of `point` moves; NaN if there are none."""
+        points = point[None].copy()
+        points[0, self.at["state"]] += move
+        with np.errstate(all="ignore"):
+            settled = self.settle(points)
+        return self.outputs(points)[0] if settled else np.full(self.n_state + self.n_y, np.nan)
+
     def through_inner(self, point: Array, gradient: Array) -> Array:
         """Turn a gradient by the point into one by what drives the step, which the rest follows."""
         direct, by_inner = gradient[self.at["driving"]], gradient[self.at["inner"]]
@@ -138,11 +160,16 @@ class StageModel:
         inputs = [symbol.sym("point", self.size), symbol.sym("nothing", 0)]
         return PointFunction(ca.Function("values", inputs, [self._all_values(inputs[0])]))
 
+    def _root_length(self, point: Any) -> Any:
+        length = point[self.at["length"], 0]
+        return ca.sqrt(length + (length == 0)) if self._parts.model.continuous else 1
+
     def _discretise(self, point: Any, settings: Any) -> tuple[list[Any], list[Array], Any]:
         """Return the inner equations in the host's order, their scaling, and x at the end."""
         model, at = self._parts.model, self.at
-        x, u, w, tvp, length = (point[at[name], 0] for name in ("x", "u", "w", "tvp", "length"))
-        p = self.parameters(point, point)
+        u, w, tvp, length = (point[at[name], 0] for name in ("u", "w", "tvp", "length"))
+        start, w = self.start(point), w / self._root_length(point)
+        x, p = start[: self.n_x, 0], self.parameters(point, start)
         unscaled, like_x = np.ones(self.n_z), self._parts.scaling[self._parts.index["x"][0, 0]]
         if not model.continuous:
             arguments = x, u, self.z(point, 0), tvp, p, w

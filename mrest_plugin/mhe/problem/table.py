@@ -31,7 +31,7 @@ class Table:
         problem, stage = window.problem, window.stage
         self._window, self._stage, self._packer = window, stage, window.packer
         variables, stages = problem.variables, problem.stages
-        own = ("u", "noise", "inner", "v", "outliers", "slack")
+        own = ("u", "noise", "kick", "inner", "v", "outliers", "slack")
         rows, equalities = problem.rows["stage"], problem.terms.n_equalities
         last_limit = equalities + problem.terms.n_limits
         columns = {
@@ -109,7 +109,7 @@ class Table:
         """Return the stages' points, given their packed nodes."""
         points = np.zeros((len(values), self._stage.size))
         points[:, self._in_point] = values[:, self._of_point] * self.scaling[self._of_point]
-        for given in ("tvp", "p_set", "length"):
+        for given in ("tvp", "p_set", "length", "jump"):
             points[:, self._stage.at[given]] = rows[:, self._packer.at[given]]
         return points
 

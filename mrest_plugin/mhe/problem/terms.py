@@ -127,6 +127,7 @@ class StageTerms:
         for place, (i, j) in enumerate(zip(*weights.pattern, strict=True)):
             T[int(i), int(j)] = entries[place]
         cost = weights.cost(noise, T, v, outliers, tvp, p) + parts.slack_cost(slack)
+        cost += ca.sumsqr(point[at["kick"], 0])
         aux = parts.aux(x, u, stage.z(point, -1), tvp, p)
         function = compile_function("stage", inputs, [cost, host_rows, our_rows, aux])
         if not function.is_a("SXFunction"):

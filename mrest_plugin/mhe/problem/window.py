@@ -7,14 +7,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ...core import gaussian
+from ...core import checkpoint, gaussian
 from ...core.channels import Channels
 from ...core.checks import Array
 from ...core.errors import InputError
 from ..host.structures import HostParts
 from ..records import Belief, Estimate, Holding, Node, Transition
 from .formulation import Problem
+from .jumps import Room
 from .packing import Packer
 from .stage import StageModel, dependence
 from .weights import Weights
@@ -40,12 +42,20 @@ class Window:
     """
 
     def __init__(
-        self, parts: HostParts, weights: Weights, channels: Channels, settings: Any, padded: bool
+        self,
+        parts: HostParts,
+        weights: Weights,
+        channels: Channels,
+        settings: Any,
+        padded: bool,
+        room: Room,
     ) -> None:
         self.weights, self.channels, self.padded = weights, channels, padded
-        self.stage = StageModel(parts, settings, padded)
+        self.stage = StageModel(parts, settings, padded, room)
         self.problem = Problem(parts, self.stage, weights, settings, padded)
-        self.packer = Packer(parts, weights, self.problem.variables["noise"].shape[1], channels)
+        self.packer = Packer(
+            parts, weights, self.problem.variables["noise"].shape[1], channels, self.stage.jumps
+        )
         variables = self.problem.variables
         self._u_scaling = self.problem.scaling[variables["u"][0]]
         self._drives = dependence(parts.model.rhs, 5)
@@ -86,7 +96,7 @@ class Window:
         )
         rows = rows.reshape(problem.stages, -1)
         self._parameter_source = np.full(problem.n_parameters, zero)
-        for kind in ("y", "read", "length", "T", "tvp"):
+        for kind in ("y", "read", "length", "T", "tvp", "jump"):
             self._parameter_source[places[kind]] = rows[:, at[kind]]
         self._parameter_source[places["stage_p_set"]] = rows[:, at["p_set"]]
         self._parameter_source[places["p_set"]] = rows[-1, at["p_set"]]
@@ -164,7 +174,7 @@ class Window:
     def misfits(self, rows: Array, outputs: Array) -> Array:
         """Return the v that reconciles the stages' outputs with the readings in their `rows`."""
         misfit = rows[:, : self.stage.n_y] - outputs[:, self.stage.n_state :]
-        misfit[self.packer.unread(rows) & (misfit > 0)] = 0.0
+        misfit[self.packer.not_reached(rows, misfit)] = 0.0
         return np.nan_to_num(misfit, posinf=0, neginf=0)[:, self.weights.noisy_rows]
 
     def limits(self, host: list[Array], places: Array) -> Array:
@@ -218,12 +228,30 @@ class Window:
         return [transition for transition, _ in self.linearised(points, nodes, noises)]
 
     def noise(self, node: Node, held: Sequence[int]) -> Array:
-        """Return the covariance of a stage's noise."""
+        """Return the covariance of a stage's noise and kicks."""
         Q = node.Q if node.length else 0 * node.Q
         if held and self.problem.drifts:
             Q, still = Q.copy(), [len(Q) - self.stage.n_state + i for i in held]
             Q[still] = Q[:, still] = 0.0
-        return Q
+        return self.with_kicks(Q, node.row)
+
+    def with_kicks(self, Q: Array, row: Array) -> Array:
+        """Return the covariance of a stage's noise, then of the kicks of the jump in its `row`."""
+        jumps, count = self.stage.jumps, len(self.weights.silent)
+        if not jumps.room:
+            return Q
+        kicks = jumps.kick_variances(row[self.packer.at["jump"]])
+        return block_diag(Q[:count, :count], np.diag(kicks))
+
+    def kept_up(self, transition: Transition, was: Node, node: Node) -> Transition:
+        """Return `transition`, linearised again if the stage's known inputs or its jump changed."""
+        if node.entry is was.entry and checkpoint.same(was.known_u, node.known_u):
+            return transition
+        at, point = self.stage.at, transition.point[None].copy()
+        np.copyto(point[0, at["u"]], node.known_u, where=~np.isnan(node.known_u))
+        point[0, at["jump"]], point[0, at["kick"]] = node.row[self.packer.at["jump"]], 0.0
+        self.stage.settle(point)
+        return self.linearised(point, [node], [self.with_kicks(transition.Q, node.row)])[0][0]
 
     def linearised(
         self, points: Array, nodes: Any, noises: Sequence[Array]
@@ -244,8 +272,8 @@ class Window:
                 defined = np.isfinite(output)
                 jacobian = np.where(np.isfinite(jacobian) & defined[:, None], jacobian, 0.0)
                 output = np.where(defined, output, 0.0)
-            A, G = np.ascontiguousarray(jacobian[:, :size]), jacobian[:, at["noise"]]
-            offset = output - A.dot(point[:size]) - G.dot(point[at["noise"]])
+            A, G = np.ascontiguousarray(jacobian[:, :size]), jacobian[:, at["random"]]
+            offset = output - A.dot(point[:size]) - G.dot(point[at["random"]])
             free, free_size = jacobian[:, :0], point[:0]
             if math.isnan(node.known_u.dot(node.known_u)):
                 unknown = np.isnan(node.known_u)

@@ -11,6 +11,8 @@ from ...solver.chain import Chain
 from ...solver.programme import Solution
 from ...solver.solvers import Solvers
 
+_LARGEST_FOR_IPOPT = 2500
+
 
 class Effort:
     """Every solve of a step goes through one of these. For `patient`, see `Budget`.
@@ -34,6 +36,14 @@ class Effort:
     @property
     def out_of_time(self) -> bool:
         return self._seconds is not None and perf_counter() - self._began > self._seconds
+
+    def choice_for_history(self, size: int) -> str:
+        """Return the solvers for a stretch of the history with `size` variables and rows.
+
+        IPOPT is built for each length, which cannot be interrupted and is slow for a long one.
+        """
+        too_slow = self.timed or (size > _LARGEST_FOR_IPOPT and not self._budget.patient)
+        return "fast" if too_slow else self.choice
 
     def renew(self) -> None:
         """Allow the work of another step, for one that is taken again."""

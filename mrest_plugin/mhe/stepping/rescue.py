@@ -179,7 +179,7 @@ class Rescue:
                 points, estimate.window, limits.swapaxes(0, 1), strict=True
             ):
                 u = np.where(np.isnan(node.known_u), u, node.known_u)
-                point[at["noise"]] = 0.0
+                point[at["random"]] = 0.0
                 point[at["u"]] = np.clip(u, *table.physical(stage_limits, "u"))
                 usable = self._settle_near(point, belief, state_limits)
                 (transition,) = window.transitions(point[None], [node], estimate.holding.parameters)

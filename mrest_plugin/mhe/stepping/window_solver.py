@@ -11,7 +11,6 @@ from ...core.checks import Array
 from ...solver.programme import Solution
 from ..arrival.choosing import choose, holding_for
 from ..arrival.history import History
-from ..arrival.screening import any_gated
 from ..arrival.selector import hold
 from ..machinery import Machinery
 from ..problem.optima import lower
@@ -111,7 +110,7 @@ class WindowSolver:
         if fresh:
             guesses.start_outliers(start.values, parameters, prior.P, nodes[-1].R)
 
-        if gating and any_gated(filled):
+        if gating and self._machinery.screen.concerns(filled):
             filled = self._gated(filled, start, parameters, bounds, prior)
             real = [node for node in filled if node.step >= window.padded]
             nodes = nodes[: -len(real)] + real
