@@ -11,10 +11,12 @@ import pandas as pd
 
 from ..core.checks import Array, check_names
 from ..core.errors import InputError
+from ..core.screening import is_outside
 from .clock import Clock
 from .drivers.protocol import Driver
 from .inputs import Inputs, LoggedInput, averaged_names, evaluate, input_names, warn_if_missed
-from .schedule import MOST_STEPS, Grid, Reasons, Screen
+from .jumps import planned_jumps
+from .schedule import INVALID, MOST_STEPS, Grid, Reasons, Screen, Valid, ranges_by_name
 
 AFTER_THE_END = "arrives after the end"
 
@@ -36,6 +38,8 @@ class Plan:
         Row k belongs to the step that starts after k steps.
     input_names : list of str
         Empty unless the inputs come from the log.
+    jumps : DataFrame or None
+        As `planned_jumps` returns them.
     """
 
     clock: Clock
@@ -43,6 +47,7 @@ class Plan:
     steps: int
     inputs: Array | None
     input_names: list[str]
+    jumps: pd.DataFrame | None = None
 
     @property
     def readings(self) -> pd.DataFrame:
@@ -60,6 +65,9 @@ def make_plan(
     start: Any = None,
     end: Any = None,
     time_unit: Any = None,
+    valid: Valid = None,
+    jumps: Any = None,
+    state_names: Sequence[str] | None = None,
     max_delay: float = np.inf,
 ) -> Plan:
     """Check everything, and decide when each row is handed over or why it is not."""
@@ -88,21 +96,35 @@ def make_plan(
     reasons.add("no finite time or value", ~np.isfinite(t + due + rows["value"].to_numpy()))
     reasons.add("arrives before it was sampled", arrival < t - grid.slack)
     reasons.add("an input cannot be below a limit", is_input & rows["below"].to_numpy())
-    reasons.add("above a limit", rows["above"].to_numpy())
+    reasons.add("an input cannot be above a limit", is_input & rows["above"].to_numpy())
+    reasons.add(INVALID, _is_invalid(rows, ranges_by_name(driver, names, valid)))
     sound = rows[reasons.usable]  # a channel may be an input too, whatever becomes of its readings
     offered = measured & reasons.usable
     columns = (rows[name][offered].tolist() for name in ("t", "step", "channel"))
-    reasons.texts[offered] = list(map(Screen(driver, max_delay).reason, *columns))
+    screen = Screen(driver, max_delay)
+    reasons.texts[offered] = list(map(screen.reason, *columns))
 
-    steps = _step_count(step[reasons.usable], grid, clock, start, end)
+    busy = step[reasons.usable]
+    if jumps is not None:
+        jumps = planned_jumps(jumps, driver, clock, screen, state_names or driver.state_names)
+        busy = np.append(busy, jumps["step"][jumps["reason"] == ""])
+    steps = _step_count(busy, grid, clock, start, end)
     reasons.add(AFTER_THE_END, step > steps)
+    if jumps is not None:
+        jumps.loc[(jumps["reason"] == "") & (jumps["step"] > steps), "reason"] = AFTER_THE_END
 
     # One row more than the plan has, for the end of the last mean.
     times = grid.time(np.arange(steps + 2))[:, None] + driver.input_offsets
     u = evaluate(inputs, times[:-1]) if callable(inputs) else None
     if names:
         u = _logged_inputs(sound, names, averaged, grid, times, warn=mean_inputs is not False)
-    return Plan(clock, rows.assign(reason=reasons.texts), steps, u, names)
+    return Plan(clock, rows.assign(reason=reasons.texts), steps, u, names, jumps)
+
+
+def _is_invalid(rows: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]) -> Array:
+    low, high = pd.DataFrame(ranges).T.reindex(rows["channel"]).to_numpy().T
+    side = rows["above"].to_numpy(int) - rows["below"].to_numpy(int)
+    return is_outside(rows["value"].to_numpy(), side, low, high)
 
 
 def _checked_log(log: Any) -> pd.DataFrame:

@@ -198,7 +198,8 @@ def _draw_residuals(ax: Any, result: Replayed, name: str) -> None:
     ax.axhspan(-2, 2, color="C0", alpha=0.2, lw=0)
     ax.set_ylim(-_RESIDUAL_RANGE, _RESIDUAL_RANGE)
     for which, marker, colour in (
-        (~rows["rejected"] & ~rows["below"], ".", "C1"),
+        (~rows["rejected"] & ~rows["below"] & ~rows["above"], ".", "C1"),
+        (~rows["rejected"] & rows["above"], "^", "C4"),
         (~rows["rejected"] & rows["below"], "v", "C4"),
         (rows["rejected"], "x", "C3"),
     ):
@@ -234,7 +235,8 @@ def _draw_samples(ax: Any, rows: pd.DataFrame, *, dense: bool) -> None:
             ax.plot(late["arrival"], late["value"], "|", color="C1", markersize=5)
     size = {"markersize": 1.5, "zorder": 1.5} if dense else {"markersize": 4, "zorder": 3}
     for label, which, marker, colour in (
-        ("sample", rows[~rows["below"]], "o", "C1"),
+        ("sample", rows[~rows["below"] & ~rows["above"]], "o", "C1"),
+        ("above the limit", rows[rows["above"]], "^", "C4"),
         ("below the limit", rows[rows["below"]], "v", "C4"),
     ):
         if len(which):

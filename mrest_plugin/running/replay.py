@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core.checks import Array
 from ..core.errors import InputError
-from ..core.readings import Below
+from ..core.readings import Above, Below
 from ..logs.reader import read_log
 from .drivers import driver_for
 from .drivers.protocol import SLACK, Batch, Driver
@@ -20,7 +20,7 @@ from .plan import Plan, is_tidy, make_plan
 from .progress import progress_bar
 from .residuals import innovation_table
 from .result import ReplayResult, Trajectory
-from .stepping import batches_by_step, match_readings, run
+from .stepping import BEHIND_THE_WINDOW, batches_by_step, match_readings, run
 
 
 def replay(
@@ -30,6 +30,8 @@ def replay(
     inputs: Inputs = None,
     mean_inputs: bool | Sequence[str] | None = None,
     delays: Mapping[str, Any] | None = None,
+    jumps: Any = None,
+    valid: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
     time_unit: Any = None,
@@ -61,6 +63,12 @@ def replay(
     delays : dict by channel, optional
         The time from sample to result: a number in the estimator's unit or, if the log has dates,
         also the like of "45min". Where the log records an arrival too, the later one counts.
+    jumps : DataFrame, or anything that makes one, optional
+        A row for each state that a jump changes, as in `add_jump`: its ``time`` and ``state``, and
+        any of ``shift``, ``scale``, ``variance`` and ``arrival``. Times are as the log has them.
+    valid : dict of (low, high) by channel or input, optional
+        Values outside these ranges, or outside the estimator's own, are listed in `unused`. In the
+        place of such an input, the one before it is held.
     start : optional
         The log's time at which the estimator now stands. By default the first of its dates;
         numeric times are taken to be on the estimator's clock.
@@ -96,6 +104,9 @@ def replay(
         inputs=inputs,
         mean_inputs=mean_inputs,
         delays=delays,
+        jumps=jumps,
+        valid=valid,
+        state_names=names,
         start=start,
         end=end,
         time_unit=time_unit,
@@ -186,23 +197,34 @@ def _account(
     """Return what became of each row of the log, and the innovations with their readings."""
     rows, reason = plan.rows, plan.rows["reason"].copy()
     if too_late:
-        reason[_among(rows, too_late) & (reason == "")] = (
-            "behind the window of the fixed arrival cost"
-        )
+        reason[_among(rows, too_late) & (reason == "")] = BEHIND_THE_WINDOW
     labels = match_readings(driver, table, rows[(reason == "") & ~rows["is_input"]])
     if not driver.softens_outliers:
         reason.loc[labels[table["rejected"] & (labels >= 0)]] = "refused by the gate"
     readings = rows[["time", "channel", "value", "below"]].assign(
-        arrival=_applied_arrivals(plan), used=reason == "", reason=reason.astype(str)
+        arrival=_applied_arrivals(plan),
+        used=reason == "",
+        reason=reason.astype(str),
+        above=rows["above"],
     )
     readings = readings[~rows["is_input"] | ~readings["used"]].reset_index(drop=True)
+    if plan.jumps is not None and (plan.jumps["reason"] != "").any():
+        readings = pd.concat([readings, _unused_jumps(plan, plan.jumps)], ignore_index=True)
     of_this_run = (labels >= 0) | (table["time"] >= driver.t0 - SLACK * driver.dt).to_numpy()
     return readings, _with_readings(table[of_this_run], labels[of_this_run], plan)
 
 
+def _unused_jumps(plan: Plan, jumps: pd.DataFrame) -> pd.DataFrame:
+    left = jumps[jumps["reason"] != ""]
+    time, arrival = (plan.clock.to_log(left[name].to_numpy()) for name in ("t", "due"))
+    rows = {"time": time, "channel": "jump of " + left["state"], "value": left["shift"]}
+    flags = {"below": False, "above": False, "used": False}
+    return pd.DataFrame({**rows, **flags, "arrival": arrival, "reason": left["reason"]})
+
+
 def _among(rows: pd.DataFrame, batches: list[Batch]) -> Array:
     keys = {
-        (batch.t, name, value.limit if isinstance(value, Below) else value)
+        (batch.t, name, value.limit if isinstance(value, Below | Above) else value)
         for batch in batches
         for name, value in batch.z.items()
     }

@@ -33,15 +33,15 @@ def innovation_table(records: Iterable[Innovation]) -> pd.DataFrame:
     """
     times: list[float] = []
     channels: list[str] = []
-    parts = [(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))]
+    parts = [(np.zeros(0), np.zeros(0), *np.zeros((3, 0), bool))]
     for record in records:
         y, variance = record.y, record.S.diagonal()
         if len(set(record.channels)) < len(y):
             y, variance = _condition_within_channels(record)
         times += [record.time] * len(y)
         channels += record.channels
-        parts.append((y, variance, record.rejected, record.below))
-    y, variance, rejected, below = map(np.concatenate, zip(*parts, strict=True))
+        parts.append((y, variance, record.rejected, record.below, record.above))
+    y, variance, rejected, below, above = map(np.concatenate, zip(*parts, strict=True))
     std = np.sqrt(np.maximum(variance, 0.0))
     return pd.DataFrame(
         {
@@ -52,6 +52,7 @@ def innovation_table(records: Iterable[Innovation]) -> pd.DataFrame:
             "normalised": y / np.where(std > 0, std, np.nan),
             "rejected": rejected,
             "below": below,
+            "above": above,
         }
     )
 
@@ -59,7 +60,7 @@ def innovation_table(records: Iterable[Innovation]) -> pd.DataFrame:
 def _condition_within_channels(record: Innovation) -> tuple[Array, Array]:
     y, S = record.y, record.S
     residuals, variances = y.copy(), S.diagonal().copy()
-    names, ordinary = np.array(record.channels), ~record.rejected & ~record.below
+    names, ordinary = np.array(record.channels), ~record.rejected & ~record.censored
     for i in range(1, len(y)):
         earlier = np.flatnonzero((ordinary & (names == names[i]))[:i])
         weights = solve(S[np.ix_(earlier, earlier)], S[earlier, i])
@@ -71,7 +72,9 @@ def _condition_within_channels(record: Innovation) -> tuple[Array, Array]:
 def is_outlier(table: pd.DataFrame) -> pd.Series:
     """Mark the rows of an innovation table that were refused, or are beyond `OUTLIER`."""
     z = table["normalised"]
-    return table["rejected"] | (z < -OUTLIER) | ((z > OUTLIER) & ~table["below"])
+    return (
+        table["rejected"] | ((z < -OUTLIER) & ~table["above"]) | ((z > OUTLIER) & ~table["below"])
+    )
 
 
 def channel_consistency(table: pd.DataFrame, confidence: float = 0.99) -> pd.DataFrame:
@@ -106,15 +109,16 @@ def tail_probability(confidence: float) -> float:
 def _judge(rows: pd.DataFrame, tail: float) -> tuple[int, float, float, float, str]:
     outliers = int(is_outlier(rows).sum())
     kept = rows[~rows["rejected"] & rows["normalised"].notna()]
-    z, below, n = kept["normalised"].to_numpy(), kept["below"].to_numpy(), len(kept)
+    z, n = kept["normalised"].to_numpy(), len(kept)
+    side = kept["above"].to_numpy(int) - kept["below"].to_numpy(int)
     # A gate that refuses much hides the large residuals that would have shown the fault.
     gated_often = rows["rejected"].sum() > 2 + 0.05 * len(rows)
     if not n:
         verdict = "overconfident" if gated_often else "too few readings"
         return outliers, np.nan, np.nan, np.nan, verdict
     # Leaving censored readings out would bias the rest, so each counts with its expected moments.
-    ratio = mills_ratio(z)
-    first, second = np.where(below, -ratio, z), np.where(below, 1 - z * ratio, z * z)
+    first = np.where(side, side * mills_ratio(-side * z), z)
+    second = np.where(side, 1 + z * first, z * z)
     bias, rms = first.mean(), np.sqrt(second.mean())
     centred = first - bias
     correlation = centred[1:] @ centred[:-1] / (second.sum() - n * bias**2 or np.nan)

@@ -74,11 +74,12 @@ class ReplayResult:
     innovations : DataFrame
         For each reading, in order of sample time: ``value``; its ``residual`` from what earlier
         samples predicted; the ``std`` expected of that; their ratio, ``normalised``; and whether it
-        was ``rejected`` (by the gate, or given less weight by the Huber loss) or ``below`` a limit.
+        was ``rejected`` (by the gate, or given less weight by the Huber loss), or ``below`` or
+        ``above`` a limit.
     readings : DataFrame
         The log's readings, with the ``arrival`` that applied, ``used`` and ``reason``.
     unused : DataFrame
-        Those of them that were not used.
+        Those of them that were not used, with any such inputs and jumps.
     outliers : DataFrame
         The innovations that were rejected, or lie beyond four standard deviations.
     inputs : DataFrame

@@ -5,24 +5,31 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from itertools import groupby
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import Array
-from ..core.readings import Below
+from ..core.errors import LateMeasurementError
+from ..core.jumps import Jump
+from ..core.readings import Above, Below
 from .drivers.protocol import Batch, Driver, Step
+from .jumps import jumps_by_step
 from .plan import Plan
 from .schedule import Reading, batches_of
+
+BEHIND_THE_WINDOW = "behind the window of the fixed arrival cost"
 
 
 def batches_by_step(readings: pd.DataFrame) -> dict[int, list[Batch]]:
     """Group a plan's readings into calls. Within a step, the oldest sample goes first."""
     ordered = readings.sort_values(["step", "t", "due"], kind="stable")
-    columns = (ordered[name].tolist() for name in ("t", "channel", "value", "below", "variance"))
+    names = "t", "channel", "value", "below", "above", "variance"
+    columns = (ordered[name].tolist() for name in names)
     each = (
-        Reading(t, channel, Below(value) if below else value, variance)
-        for t, channel, value, below, variance in zip(*columns, strict=True)
+        Reading(t, channel, Below(value) if below else Above(value) if above else value, variance)
+        for t, channel, value, below, above, variance in zip(*columns, strict=True)
     )
     by_step = groupby(zip(ordered["step"].tolist(), each, strict=True), key=itemgetter(0))
     return {int(step): batches_of(reading for _, reading in pairs) for step, pairs in by_step}
@@ -31,9 +38,26 @@ def batches_by_step(readings: pd.DataFrame) -> dict[int, list[Batch]]:
 def run(driver: Driver, plan: Plan, batches: Mapping[int, list[Batch]]) -> Iterator[list[Batch]]:
     """Step the estimator through the plan. At the start and after each step, yield what it left."""
     u = [None] * (plan.steps + 1) if plan.inputs is None else plan.inputs
-    yield driver.begin(batches.get(0, ()), u[0])
-    for k in range(1, plan.steps + 1):
-        yield driver.step(Step(batches.get(k, ()), u[k - 1], u[k]))
+    jumps = {} if plan.jumps is None else jumps_by_step(plan.jumps, len(driver.state_names))
+    for k in range(plan.steps + 1):
+        due, newer = batches.get(k, ()), []
+        for t, jump in jumps.get(k, ()):
+            if driver.belongs_before_step(t):
+                _add_jump(driver, plan, k, t, jump)
+            else:
+                newer.append((t, jump))
+        left = driver.step(Step(due, u[k - 1], u[k])) if k else driver.begin(due, u[0])
+        for t, jump in newer:
+            _add_jump(driver, plan, k, t, jump)
+        yield left
+
+
+def _add_jump(driver: Driver, plan: Plan, step: int, t: float, jump: Jump) -> None:
+    try:
+        driver.add_jump(t, jump)
+    except LateMeasurementError:
+        rows: Any = plan.jumps
+        rows.loc[(rows["t"] == t) & (rows["step"] == step), "reason"] = BEHIND_THE_WINDOW
 
 
 def match_readings(driver: Driver, table: pd.DataFrame, readings: pd.DataFrame) -> Array:

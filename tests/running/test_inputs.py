@@ -101,4 +101,6 @@ def test_refusals(options, message):
 def test_a_reading_above_a_limit_is_not_taken_for_that_number():
     log = simulate(4)[0]
     result = replay(make(), log.assign(above=log.index == 1), inputs=["u"])
-    assert list(result.unused["reason"]) == ["above a limit"]
+    assert result.unused.empty
+    assert list(result.innovations["above"]) == list(result.readings["above"])
+    assert result.estimates.iloc[0, 0] > replay(make(), log, inputs=["u"]).estimates.iloc[0, 0]

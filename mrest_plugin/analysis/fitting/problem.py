@@ -119,10 +119,12 @@ class Problem:
         plain = [each for each in every if each and not each.functions.lagged_states]
         if len(plain) < len(every) or any(source.builder for source in self._sources):
             return []
+        if any(plan.jumps is not None for plan in self._plans):
+            return []
         from .likelihood.model_run import ModelRun  # only here, because they import CasADi
         from .likelihood.recursion import Recursion
 
-        censored = set(self._readings["channel"][self._readings["below"]])
+        censored = set(self._readings["channel"][self._readings["below"] | self._readings["above"]])
         built: dict[Any, Recursion] = {}
         runs: list[RunLikelihood] = []
         for source, trial, equations, plan in zip(

@@ -70,6 +70,8 @@ def tune_noise(
     channels: Sequence[str] | None = None,
     inputs: Inputs = None,
     mean_inputs: bool | Sequence[str] | None = None,
+    jumps: Any = None,
+    valid: Mapping[str, Any] | None = None,
     start: Any = None,
     time_unit: Any = None,
     predict_args: Callable[[float], Mapping[str, Any]] | None = None,
@@ -90,8 +92,8 @@ def tune_noise(
     states, channels : list, optional
         Which to tune, by name or position. By default each state that has process noise, and each
         channel that has noise and readings.
-    inputs, mean_inputs, start, time_unit, predict_args
-        As in `replay`. `start` may be a list, with an entry for each log.
+    inputs, mean_inputs, jumps, valid, start, time_unit, predict_args
+        As in `replay`. `jumps` and `start` may be lists, with an entry for each log.
     progress : bool, optional
         As in `fit`.
 
@@ -104,6 +106,8 @@ def tune_noise(
         len(logs),
         inputs=inputs,
         mean_inputs=mean_inputs,
+        jumps=jumps,
+        valid=valid,
         start=start,
         time_unit=time_unit,
         predict_args=predict_args,

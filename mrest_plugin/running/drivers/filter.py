@@ -15,8 +15,10 @@ from ...core.channels import Channels
 from ...core.checkpoint import FilePath
 from ...core.checks import Array, as_covariance
 from ...core.errors import InputError
+from ...core.jumps import Jump
 from ...core.pickles import PACKAGE
 from ...core.readings import Innovation, Move
+from ...filters.engine.screening import option
 from .effects import Response, effects_on, function_response, linear_response, model_response
 from .protocol import (
     SLACK,
@@ -74,6 +76,10 @@ class FilterDriver:
     def max_delay(self) -> float:
         return self._kf.max_delay
 
+    @property
+    def valid(self) -> Mapping[str, Any] | None:
+        return option(self._kf, "valid")
+
     def sensors(self) -> Sensors:
         kf, shape = self._kf, (len(self.channels), self._kf.dim_x)
         if isinstance(kf, KalmanFilter):
@@ -122,6 +128,12 @@ class FilterDriver:
         known = at_start if at_start and self._belongs_to_start(batch.t) else {}
         t = None if batch.t >= self.t else batch.t
         self._kf.update(batch.z, R=self._own_noise(batch), t=t, **known)
+
+    def add_jump(self, t: float, jump: Jump) -> None:
+        self._kf.add_jump(jump.shift, min(t, self.t), scale=jump.scale, Q=jump.Q)
+
+    def belongs_before_step(self, t: float) -> bool:
+        return False
 
     def retract(self, channel: str, t: float, value: Any) -> None:
         self._kf.retract(channel, None if t >= self.t else t, value=value)
@@ -227,7 +239,7 @@ class FilterDriver:
         if not (self._reads_by_model() and kf.fx == model.step and _has_our_methods(kf)):
             return None
         limits = _clipped_to(kf.project, *self.belief())
-        if limits is None:
+        if limits is None or option(kf, "relative_noise") is not None:
             return None
         return Equations(model, self._known, limits, kf.Qc is not None)
 

@@ -13,6 +13,7 @@ from ...core.channels import Channels
 from ...core.checkpoint import FilePath
 from ...core.checks import Array
 from ...core.errors import InputError, LateMeasurementError
+from ...core.jumps import Jump
 from ...core.readings import Innovation
 from ...filters.extended import MultirateExtendedKalmanFilter
 from ...mhe.estimator import MultirateMHE
@@ -22,6 +23,7 @@ from .effects import effects_on, model_response
 from .filter import FilterDriver
 from .noise import converted
 from .protocol import (
+    SLACK,
     Batch,
     Driver,
     Effects,
@@ -85,6 +87,10 @@ class MHEDriver:
     def _model(self) -> ModelFunctions:
         return _functions_of(self._mhe.model, self.dt, frozenset(self._estimated))
 
+    @property
+    def valid(self) -> Mapping[str, Any] | None:
+        return self._mhe.settings.valid
+
     def sensors(self) -> Sensors:
         return model_sensors(self._model, self._output_arguments)
 
@@ -111,13 +117,15 @@ class MHEDriver:
         return self._add(batches)
 
     def step(self, step: Step) -> list[Batch]:
-        middle = self.t + (0.5 - 1e-9) * self.dt
-        too_late = self._add([batch for batch in step.batches if batch.t < middle])
-        z, variances, replicates = _one_a_channel([b for b in step.batches if b.t >= middle])
+        newer = [batch for batch in step.batches if not self.belongs_before_step(batch.t)]
+        too_late = self._add([batch for batch in step.batches if self.belongs_before_step(batch.t)])
+        # With exact times, a sample from within the step has no instant until the step is taken.
+        end = self.t + (1 - SLACK) * self.dt if self._mhe.settings.exact_times else -np.inf
+        z, variances, replicates = _one_a_channel([batch for batch in newer if batch.t >= end])
         self._mhe.make_step(
             z, u=None if step.u is None else step.u.ravel(), R=self._scaled(variances)
         )
-        return too_late + self._add(replicates)
+        return too_late + self._add([batch for batch in newer if batch.t < end] + replicates)
 
     def _add(self, batches: Sequence[Batch]) -> list[Batch]:
         too_late = []
@@ -130,6 +138,13 @@ class MHEDriver:
 
     def _add_one(self, batch: Batch) -> None:
         self._mhe.add_measurement(batch.z, min(batch.t, self.t), R=self._scaled(batch.variances))
+
+    def add_jump(self, t: float, jump: Jump) -> None:
+        self._mhe.add_jump(jump.shift, min(t, self.t), scale=jump.scale, Q=jump.Q)
+
+    def belongs_before_step(self, t: float) -> bool:
+        reach = SLACK if self._mhe.settings.exact_times else 0.5 - 1e-9
+        return t < self.t + reach * self.dt
 
     def retract(self, channel: str, t: float, value: Any) -> None:
         self._mhe.retract(channel, min(t, self.t), value=value)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ...core.checkpoint import FilePath
 from ...core.checks import Array
+from ...core.jumps import Jump
 from ...core.readings import Innovation
 
 SLACK = 1e-6
@@ -129,6 +130,10 @@ class Driver(Protocol):
     @property
     def max_delay(self) -> float: ...
 
+    @property
+    def valid(self) -> Mapping[str, Any] | None:
+        """Its option of that name."""
+
     def sensors(self) -> Sensors: ...
 
     def is_scheduled(self, t: float, channel: str) -> bool:
@@ -144,6 +149,12 @@ class Driver(Protocol):
 
     def step(self, step: Step) -> list[Batch]:
         """Move on by `dt` and hand over what has arrived. Return as `begin` does."""
+
+    def add_jump(self, t: float, jump: Jump) -> None:
+        """Report a jump. A time after the present stands for the present."""
+
+    def belongs_before_step(self, t: float) -> bool:
+        """Return whether a jump of this time must come before the next step, to show in it."""
 
     def retract(self, channel: str, t: float, value: Any) -> None:
         """Withdraw one reading that was handed over."""

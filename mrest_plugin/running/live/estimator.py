@@ -14,13 +14,15 @@ import numpy as np
 from ...core.checkpoint import FilePath
 from ...core.checks import as_count, as_number
 from ...core.errors import InputError
+from ...core.jumps import read_jump
 from ...core.readings import Above, Below
+from ...core.screening import is_outside
 from ..clock import Clock
 from ..drivers import driver_for
 from ..inputs import Inputs
-from ..schedule import MOST_STEPS, Grid, Value
+from ..schedule import INVALID, MOST_STEPS, Grid, Value, ranges_by_name
 from .held import HeldInputs
-from .inbox import Delivery, Inbox
+from .inbox import JUMP, Delivery, Inbox
 from .stepper import Stepper
 from .storage import Storage
 from .unused import Unused, UnusedList, logger
@@ -59,6 +61,8 @@ class LiveEstimator:
         The inputs that a step takes as their mean over it. The others are held from its start.
     predict_args : callable, optional
         Returns further keywords for a filter's `predict`, from the step's start.
+    valid : dict of (low, high) by channel or input, optional
+        Values outside these ranges, or outside the estimator's own, are set aside.
     checkpoint : path, optional
         The file to resume from, if it exists, and to keep up to date.
     checkpoint_seconds : float
@@ -88,6 +92,7 @@ class LiveEstimator:
         inputs: Inputs = None,
         mean_inputs: bool | Sequence[str] | None = None,
         predict_args: Callable[[float], Mapping[str, Any]] | None = None,
+        valid: Mapping[str, Any] | None = None,
         checkpoint: FilePath | None = None,
         checkpoint_seconds: float = 10.0,
         queue_limit: int = 100_000,
@@ -108,6 +113,7 @@ class LiveEstimator:
             if self._storage.path.exists():
                 self._clock, saved = self._storage.load(self._clock)
                 driver.t0 = self._clock.t0
+        self._ranges = ranges_by_name(driver, held.names, valid)
         self._grid = Grid(driver.t0, driver.dt)
         self._unused = UnusedList(self._clock)
         self._inbox = Inbox(self._grid, limit, held.names, self._unused)
@@ -162,6 +168,37 @@ class LiveEstimator:
     ) -> bool:
         """As `add`, but the value replaces all others of that channel and time, later ones too."""
         return self._deliver(self._inbox.correct, channel, value, time, None, variance, 0)
+
+    def add_jump(
+        self,
+        shift: Any = None,
+        time: Any = None,
+        *,
+        scale: Any = None,
+        Q: Any = None,
+        arrival: Any = None,
+        replicate: int = 0,
+    ) -> bool:
+        """Deliver a jump that happened at `time`, for the estimator's `add_jump`.
+
+        The other arguments and the result are those of `add`. So the same jump counts once, unless
+        it comes with another `replicate`.
+        """
+        with self._delivering:
+            self._check_open()
+            try:
+                jump = read_jump(self.state_names, shift, scale, Q)
+                scales, shifts, rows = (part.tolist() for part in jump)
+                fields = (
+                    tuple(scales),
+                    tuple(shifts),
+                    tuple(map(tuple, rows)),
+                )  # to tell a repeat by
+                delivery = self._delivery(JUMP, fields, time, arrival, None, replicate)
+            except InputError as refusal:
+                self.set_aside(JUMP, shift, time, str(refusal))
+                return False
+            return self._inbox.add(delivery)
 
     def retract(self, channel: str, time: Any, *, value: Any = None) -> None:
         """Withdraw a channel's readings of that time, or those equal to `value`, at the next step.
@@ -288,17 +325,25 @@ class LiveEstimator:
                     raise InputError("not a channel or an input of the estimator")
                 if isinstance(value, Below | Above) and channel in self._inputs:
                     raise InputError("an input cannot be a limit")
-                t = self._moment("time", time)
-                due = None if arrival is None else self._moment("arrival", arrival)
-                if due is not None and due < t - self._grid.slack:
-                    raise InputError("arrives before it was sampled")
-                own = math.nan if variance is None else as_number("variance", variance, minimum=0.0)
-                number = replicate if type(replicate) is int else as_count("replicate", replicate)
-                delivery = Delivery(channel, t, _as_value(value), own, due, number)
+                checked = _as_value(value)
+                delivery = self._delivery(channel, checked, time, arrival, variance, replicate)
+                if is_outside(*_number_and_side(checked), *self._ranges[channel]):
+                    raise InputError(INVALID)
             except (InputError, OverflowError) as refusal:
                 self.set_aside(channel, value, time, str(refusal))
                 return False
             return put(delivery)
+
+    def _delivery(
+        self, channel: str, value: Any, time: Any, arrival: Any, variance: Any, replicate: Any
+    ) -> Delivery:
+        t = self._moment("time", time)
+        due = None if arrival is None else self._moment("arrival", arrival)
+        if due is not None and due < t - self._grid.slack:
+            raise InputError("arrives before it was sampled")
+        own = math.nan if variance is None else as_number("variance", variance, minimum=0.0)
+        number = replicate if type(replicate) is int else as_count("replicate", replicate)
+        return Delivery(channel, t, value, own, due, number)
 
     def _moment(self, name: str, time: Any) -> float:
         try:
@@ -333,6 +378,12 @@ class LiveEstimator:
         if self._storage:
             parts = {"inbox": self._inbox.state(), "stepper": self._stepper.state()}
             self._storage.save(self._clock, parts)
+
+
+def _number_and_side(value: Value) -> tuple[float, int]:
+    if isinstance(value, float):
+        return value, 0
+    return value.limit, 1 if isinstance(value, Above) else -1
 
 
 def _as_value(value: Any) -> Value:

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 from ..schedule import Grid, Value
 from .unused import UnusedList
 
+JUMP = "(jump)"
+
 
 class Delivery(NamedTuple):
     """A value of a channel or an input, with its times on the estimator's clock."""
 
     channel: str
     t: float
-    value: Value
+    value: Any  # a `Value`, or under the channel `JUMP` a jump's fields as tuples
     variance: float  # NaN unless it has its own
     arrival: float | None
     replicate: int

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...core.checks import Array
+from ...core.jumps import Jump
 from ..drivers.protocol import Batch, Driver, Step
 from ..schedule import Grid, Reading, Screen, batches_of
 from .held import HeldInputs
-from .inbox import Delivery, Inbox
+from .inbox import JUMP, Delivery, Inbox
 from .unused import UnusedList, logger
 
 
@@ -32,6 +33,7 @@ class Stepper:
         self._driver, self._inbox, self._held, self._unused = driver, inbox, held, unused
         self._grid, self._channels = Grid(driver.t0, driver.dt), driver.channels
         self._batches: list[Batch] = []  # out of the inbox, and not yet with the estimator
+        self._jumps: list[Delivery] = []  # likewise
         self._first_u: Array | None = None
         self._last_u: Array | None = None
         self._obstacle: str | None = None
@@ -44,10 +46,12 @@ class Stepper:
             if step == 0 and (missing := self._find_first_inputs()):
                 return self._blocked(f"there is no value yet of the inputs {missing}")
             self._collect(step)
+        self._add_jumps([jump for jump in self._jumps if self._driver.belongs_before_step(jump.t)])
         try:
             self._move(step) if step else self._begin()
         except Exception as error:
             return self._blocked(_described(error), error)
+        self._add_jumps(self._jumps)
         self.steps, self._batches, self._obstacle = step, [], None
         held.forget_before(self._grid.time(step))
         return True
@@ -56,10 +60,12 @@ class Stepper:
         """Return what `restore` needs, for a checkpoint."""
         held = {name: list(map(tuple, rows)) for name, rows in self._held.rows.items()}
         inputs = {"held": held, "first_u": self._first_u, "last_u": self._last_u}
-        return {"steps": self.steps, "failed": self.failed, "batches": self._batches, **inputs}
+        due = {"batches": self._batches, "jumps": self._jumps}
+        return {"steps": self.steps, "failed": self.failed, **due, **inputs}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.steps, self.failed, self._batches = state["steps"], state["failed"], state["batches"]
+        self._jumps = state.get("jumps", [])
         for name, rows in state["held"].items():
             for row in rows:
                 self._held.add(name, *row)
@@ -73,6 +79,10 @@ class Stepper:
             channel, t, value, variance, _, _ = entry.delivery
             if channel in self._held.rows and not entry.withdraws:
                 self._held.add(channel, t, entry.due, value)
+            if channel == JUMP and (reason := screen.reason_of_jump(t, step)):
+                self._unused.add_at(t, channel, value, reason)
+            elif channel == JUMP:
+                self._jumps.append(entry.delivery)
             if channel not in self._channels:
                 continue
             if entry.withdraws:
@@ -82,6 +92,14 @@ class Stepper:
             else:
                 readings.append(Reading(t, channel, value, variance))
         self._batches = batches_of(readings)
+
+    def _add_jumps(self, jumps: list[Delivery]) -> None:
+        self._jumps = [other for other in self._jumps if other not in jumps]
+        for channel, t, fields, *_ in jumps:
+            try:
+                self._driver.add_jump(self._grid.snapped(t), Jump(*map(np.array, fields)))
+            except Exception as error:
+                self._unused.add_at(t, channel, fields, _described(error))
 
     def _retract(self, delivery: Delivery) -> None:
         channel, t, value = delivery[:3]

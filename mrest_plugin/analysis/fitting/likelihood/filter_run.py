@@ -57,6 +57,7 @@ class FilterRun:
         driver, records = self._run(self._at(vector, self._centre), self.readings, gate)
         table = innovation_table(records)
         z = table["normalised"].where(table["below"], -table["normalised"].abs())
+        z = z.mask(table["above"], -table["normalised"])
         labels = match_readings(driver, table, self.readings)
         by_label = pd.Series(-z.to_numpy(), labels)[labels >= 0]
         return by_label.reindex(self.readings.index, fill_value=0.0).to_numpy()

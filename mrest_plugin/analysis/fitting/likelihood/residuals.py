@@ -122,15 +122,15 @@ def whiten(records: Sequence[Innovation]) -> Residuals:
     by_size: dict[int, list[tuple[Array, Array]]] = {}
     parts = []
     for record in records:
-        y, S, below = record.y, record.S, record.below
-        if below.any():
-            known = np.ix_(~below, ~below)
-            weights = gaussian.gain(S[np.ix_(below, ~below)], S[known])
-            variance = (S[np.ix_(below, below)] - weights @ S[np.ix_(~below, below)]).diagonal()
+        y, S, limits = record.y, record.S, record.censored
+        if limits.any():
+            known = np.ix_(~limits, ~limits)
+            weights = gaussian.gain(S[np.ix_(limits, ~limits)], S[known])
+            variance = (S[np.ix_(limits, limits)] - weights @ S[np.ix_(~limits, limits)]).diagonal()
             std = np.sqrt(np.maximum(variance, 1e-300))
-            z = (y[below] - weights @ y[~below]) / std
-            parts.append(Residuals(z, np.log(std), below[below]))
-            y, S = y[~below], S[known]
+            z = (y[limits] - weights @ y[~limits]) / std * np.where(record.above[limits], -1, 1)
+            parts.append(Residuals(z, np.log(std), limits[limits]))
+            y, S = y[~limits], S[known]
         if len(y):
             by_size.setdefault(len(y), []).append((y, S))
     for group in by_size.values():

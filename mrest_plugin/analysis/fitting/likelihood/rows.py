@@ -52,7 +52,7 @@ def stretches_of(driver: Driver, equations: Equations, plan: Plan, columns: Vari
         rows[:, at[name].start] = values
     for name, values in (
         ("value", readings["value"]),
-        ("side", readings["below"]),
+        ("side", readings["below"].astype(int) - readings["above"].astype(int)),
         ("has_own", readings["variance"].notna()),
         ("own", readings["variance"].fillna(0.0)),
     ):
