@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 import mrest_plugin as mp
 from mrest_plugin.analysis.consistency import normalised_error
 from mrest_plugin.plants import cstr, fermentation, ph, reactor
+from tests.mhe import hard
 
 STEPS, PERIOD, DELAY, HORIZON = 100, 10, 4, 8
 
@@ -144,20 +145,48 @@ def score(truth, found):
     return {"error": normalised_error(xs - truth, Ps).mean()}
 
 
+def run_hard(name, label, data):
+    plant, (xs, ys), found = hard.PLANTS[name], data, []
+    if label == "MHE":
+        mhe = plant.mhe(HORIZON)
+        return score(xs[1:], [(x, mhe.P) for _, x in plant.drive(mhe, ys)])
+    gate = 4.0 if label == "EKF, gate 4" else None
+    kf = mp.MultirateExtendedKalmanFilter.from_model(plant.model(), 1.0, gate=gate)
+    kf.x = np.array(plant.guess, float)
+    kf.P, kf.Q, kf.R = (np.diag(np.square(each)) for each in (plant.prior, plant.w, plant.v))
+    for k in range(1, plant.steps + 1):
+        y, late = plant.arrivals(ys, k)
+        kf.predict(u=plant.u(k - 1))
+        for reading, t in [(y, None), *late]:
+            kf.update(reading, t=t)
+        found.append((kf.x.copy(), kf.P.copy()))
+    return score(xs[1:], found)
+
+
+def report(name, simulator, estimators):
+    runs = int(os.environ.get("MREST_RUNS", 50))
+    study = mp.monte_carlo(simulator, estimators, runs, n_jobs=-1, on_failure="record")
+    print(name)
+    for label, scores in study.scores.items():
+        errors, failures = scores["error"], study.failures.get(label, {})
+        print(
+            f"  {label:<20} mean {errors.mean():9.3g} +- {errors.sem():<8.2g} "
+            f"median {errors.median():<8.3g} failed {len(failures)} "
+            f"{next(iter(failures.values()), '')}",
+            flush=True,
+        )
+
+
+def hard_cases():
+    for name in ("2A -> B", "three species", "empty tank", "outliers"):
+        labels = ["EKF", *["EKF, gate 4"] * (name == "outliers"), "MHE"]
+        estimators = {label: partial(run_hard, name, label) for label in labels}
+        report(name, hard.PLANTS[name].simulate, estimators)
+
+
 def main():
     for name in PLANTS:
         estimators = {label: partial(run_filter, name, label) for label in FILTERS}
         estimators |= {label: partial(run_mhe, name, kind) for label, kind in ARRIVAL_COSTS.items()}
-        runs = int(os.environ.get("MREST_RUNS", 50))
-        study = mp.monte_carlo(
-            partial(simulate, name), estimators, runs, n_jobs=-1, on_failure="record"
-        )
-        print(name)
-        for label, scores in study.scores.items():
-            errors, failures = scores["error"], study.failures.get(label, {})
-            print(
-                f"  {label:<20} mean {errors.mean():9.3g} +- {errors.sem():<8.2g} "
-                f"median {errors.median():<8.3g} failed {len(failures)} "
-                f"{next(iter(failures.values()), '')}",
-                flush=True,
-            )
+        report(name, partial(simulate, name), estimators)
+    hard_cases()
