@@ -60,6 +60,7 @@ class Engine:
         self.bounds = Bounds(mhe, self.vectors)
         self.covariances: Covariances | None = None
         self.held: tuple[int, ...] = ()
+        self.usual_delay: float | None = None  # see `Inputs`
         self.variance_scales: Mapping[str, float] = {}  # see `Tuner`
         self._run: Run | None = None
         self._handed_out = np.zeros(0)  # the last state, to notice a write to x0 or p_est0
@@ -245,6 +246,7 @@ class Engine:
             bounds=assembly.nlp.bounds(self.vectors),
             held=self.held,
             dt=dt,
+            usual_delay=self.usual_delay,
         )
         return inputs, tvp[-1]
 

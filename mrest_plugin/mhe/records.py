@@ -279,6 +279,8 @@ class Inputs(NamedTuple):
         The entries of the state that the user holds.
     dt : float or None
         The step's length, if it is not ``t_step``.
+    usual_delay : float or None
+        The user's ``max_delay``, while a replay has raised it to keep all for hindsight.
     """
 
     readings: Readings
@@ -292,6 +294,7 @@ class Inputs(NamedTuple):
     bounds: list[Array]
     held: tuple[int, ...]
     dt: float | None = None
+    usual_delay: float | None = None
 
 
 class Attempt(NamedTuple):

@@ -174,6 +174,7 @@ class Run:
         dt, calls = inputs.dt or settings.t_step, (inputs.readings,)
         time, length = timeline.next_time(dt), dt / settings.t_step
         node = new_node(window, time, given, p_est, calls, timeline.last, length, inputs.recorded)
+        history.look_back(inputs.usual_delay, settings.t_step)
         past = timeline.tail(history.reach)
         if self.estimate:
             last = self._with_guess(self.estimate, inputs.guess)
@@ -186,7 +187,7 @@ class Run:
     def commit(self, step: Step, settings: Any, dt: float) -> None:
         history = self.history
         history.timeline.swap(1 - len(step.nodes), step.nodes[:-1])
-        kept = settings.longest_delay + history.reach * settings.t_step
+        kept = history.kept_time(settings.longest_delay, settings.t_step)
         history.timeline.append(step.nodes[-1], dt, kept, keep=history.reach + 1)
         self.estimate, history.stale = step.estimate, None
 

@@ -7,7 +7,8 @@ solves the kept history as a whole.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -52,6 +53,17 @@ class Tuner:
     @property
     def started(self) -> bool:
         return self._engine.current_run("started").estimate is not None
+
+    @contextmanager
+    def keeping_all(self) -> Iterator[None]:
+        """Keep the whole history for now, without that changing any estimate."""
+        settings, engine = self._mhe.settings, self._engine
+        before, engine.usual_delay = settings.max_delay, settings.longest_delay
+        settings.max_delay = np.inf
+        try:
+            yield
+        finally:
+            settings.max_delay, engine.usual_delay = before, None
 
     def noise(self) -> tuple[Array, Array]:
         node = self._engine.current_run("noise").history.timeline.last

@@ -178,8 +178,8 @@ def report(name, simulator, estimators):
 
 
 def hard_cases():
-    for name in ("2A -> B", "three species", "empty tank", "outliers"):
-        labels = ["EKF", *["EKF, gate 4"] * (name == "outliers"), "MHE"]
+    for name in ("2A -> B", "three species", "empty tank", "one sensor with outliers", "outliers"):
+        labels = ["EKF", *["EKF, gate 4"] * ("outliers" in name), "MHE"]
         estimators = {label: partial(run_hard, name, label) for label in labels}
         report(name, hard.PLANTS[name].simulate, estimators)
 

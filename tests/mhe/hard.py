@@ -320,6 +320,9 @@ PLANTS = {
         delay=6,
     ),
 }
+PLANTS["one sensor with outliers"] = Plant(
+    lambda x, u: x, lambda x: x, [5.0], [5.2], [0.3], [0.02], [0.1], huber=2.0, outliers=0.05
+)
 PLANTS["2A -> B, continuous"] = replace(
     PLANTS["2A -> B"], rate=lambda x, u: 0.016 * x[0] ** 2 * ca.DM([-2, 1])
 )

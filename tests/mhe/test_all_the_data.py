@@ -4,11 +4,12 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
-from mrest_plugin import MultirateMHE
+from mrest_plugin import MultirateMHE, read_log, replay
 from tests.mhe.hard import PLANTS
 from tests.mhe.linear import System, new_model, run_with_delays
 from tests.mhe.projects import scalar_mhe
@@ -165,6 +166,17 @@ def test_a_copy_and_a_checkpoint_carry_on_through_revisions(name, tmp_path):
             others = [copy.deepcopy(mhe), plant.mhe(3)]
             others[1].load_state(tmp_path / "state")
     assert revised
+
+
+@pytest.mark.parametrize("max_delay", [0.0, 3.0, 4.5])
+def test_a_replay_revises_no_further_back_than_a_run_can(max_delay):
+    plant = PLANTS["three species"]
+    ys, mhe = plant.simulate(0)[1][:20], plant.mhe(2, max_delay=max_delay)
+    run = [x for _, x in plant.drive(mhe, ys)]
+    log = read_log(pd.DataFrame({"time": np.arange(21.0), "y0": np.r_[np.nan, ys[:, 0]], "u": 0.0}))
+    result = replay(plant.mhe(2, max_delay=max_delay), log, inputs=["u"])
+    assert (result.estimates.to_numpy()[1:] == run).all()
+    assert len(result.smoothed) == 21
 
 
 @pytest.mark.parametrize("arrival_cost", ["ukf", "enkf"])

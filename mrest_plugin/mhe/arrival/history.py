@@ -39,6 +39,8 @@ class History:
         The prior at the start, before any reading.
     reach : int
         How many of the newest nodes a step looks at.
+    oldest : int
+        A step looks no further back, even if more is kept; see `look_back`.
     stale : int or None
         The first step that has to be taken again, since a retraction or a late jump.
     """
@@ -57,6 +59,7 @@ class History:
         self.window, self.table, self.selector = watcher.window, watcher.table, selector
         self._watcher, self._arrival, self._pulls, self._screen = watcher, arrival, pulls, screen
         self.initial, self.timeline, self.stale = initial, timeline, stale
+        self.oldest = 0
         self.reach = 1 + max(self.window.problem.stages, (selector and selector.span) or 0)
 
     def find(self, t: Any, settings: Any) -> tuple[int, bool]:
@@ -118,8 +121,21 @@ class History:
             for node in nodes
         ]
 
+    def kept_time(self, max_delay: float, t_step: float) -> float:
+        """Return how far back the history reaches."""
+        return max_delay + self.reach * t_step
+
+    def look_back(self, max_delay: float | None, t_step: float) -> None:
+        """Have steps see only what this `max_delay` would have kept, or with None all there is."""
+        self.oldest, now = 0, self.timeline.last
+        if max_delay is not None and max_delay < np.inf:
+            horizon = now.time - self.kept_time(max_delay, t_step)
+            later = self.timeline.since(horizon + 1e-5 * t_step, t_step)
+            self.oldest = max(min(later[0].step - 1, now.step - self.reach), 0)
+
     def reaching(self, nodes: list[Node], step: int) -> list[Node]:
         """Return a step's newest `nodes` with the kept ones before them, back to `step`."""
+        step = max(step, self.oldest)
         now, missing = self.timeline.last.step, nodes[0].step - step
         if missing <= 0:
             return list(nodes)
@@ -130,7 +146,8 @@ class History:
         """Yield the nodes behind the window that ends a step's `nodes`, newest first."""
         yield from reversed(nodes[: -self.window.problem.stages])
         before = nodes[0].step - self.timeline.last.step - 2
-        yield from (self.timeline[k] for k in range(before, -len(self.timeline) - 1, -1))
+        count = min(len(self.timeline), self.timeline.last.step - self.oldest + 1)
+        yield from (self.timeline[k] for k in range(before, -count - 1, -1))
 
     def after(self, departed: Node) -> Summary:
         assert departed.departure

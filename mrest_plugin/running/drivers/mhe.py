@@ -155,12 +155,8 @@ class MHEDriver:
 
     @contextmanager
     def keeping_all(self) -> Iterator[None]:
-        settings = self._mhe.settings
-        before, settings.max_delay = settings.max_delay, np.inf
-        try:
+        with self._tuner.keeping_all():
             yield
-        finally:
-            settings.max_delay = before
 
     @property
     def t(self) -> float:
