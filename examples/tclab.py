@@ -9,24 +9,29 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from mrest_plugin import InputError, MultirateKalmanFilter, read_log, replay
+import mrest_plugin as mp
 from mrest_plugin.plants import tclab
 
 warnings.filterwarnings("ignore", module="do_mpc")  # about its optional features
 
 PERIOD, DELAY = 60, 45.0
 OURS = "Kalman filter"
+# With an uncertain gain, the disturbance has less to explain. T2 also feels the room, so its heater
+# gets more noise than the first. Holding out each log in turn chose about these values.
+Q = np.diag([1e-3, 0.0, 2e-3, 0.0, 3e-7])
 
 
 def load(path: Path) -> pd.DataFrame:
     """Return the log on a grid of 1 s, with temperatures relative to their first value."""
-    log = read_log(path, channels=["T1", "T2", "Q1"])
+    log = mp.read_log(path, channels=["T1", "T2", "Q1"])
     table = log.pivot_table("value", "time", "channel").ffill().dropna()
     # The logger stamps a row about 0.01 s after its second.
     table = table.groupby(np.round(table.index - table.index[0])).last()
@@ -35,56 +40,52 @@ def load(path: Path) -> pd.DataFrame:
     return table
 
 
-def kalman_filter() -> MultirateKalmanFilter:
-    kf = MultirateKalmanFilter(5, 2, dim_u=1, dt=tclab.T_STEP, channels=tclab.CHANNELS)
+def kalman_filter() -> Any:
+    """The gain multiplies an input that is known, so this extended filter is a linear one."""
+    model = tclab.make_model(uncertain_gain=True)
+    kf = mp.MultirateExtendedKalmanFilter.from_model(model, tclab.T_STEP, ["gain"])
+    kf.x[-1], kf.P = 1.0, block_diag(tclab.P0, tclab.GAIN_SPREAD**2)
+    kf.Q, kf.R = block_diag(Q, 0.0), tclab.R.copy()
+    return kf
+
+
+def filter_with_fixed_gain() -> Any:
+    kf = mp.MultirateKalmanFilter(5, 2, dim_u=1, dt=tclab.T_STEP, channels=tclab.CHANNELS)
     kf.F, kf.B, kf.H = tclab.matrices()
     kf.P, kf.Q, kf.R = tclab.P0.copy(), tclab.Q.copy(), tclab.R.copy()
     return kf
 
 
 def moving_horizon_estimator() -> Any:
-    from mrest_plugin import MultirateMHE
-
-    mhe = MultirateMHE(tclab.make_model())
+    mhe = mp.MultirateMHE(tclab.make_model(uncertain_gain=True), ["gain"])
     mhe.settings.n_horizon, mhe.settings.t_step = 10, tclab.T_STEP  # shorter than the delay
-    variances = tclab.Q.diagonal()
-    mhe.set_covariances(P0=tclab.P0, Q=variances[variances > 0], R=tclab.R)
+    variances = Q.diagonal()
+    mhe.set_covariances(tclab.P0, variances[variances > 0], tclab.R, P_p=tclab.GAIN_SPREAD**2)
     mhe.setup()
-    mhe.x0 = np.zeros(5)
-    mhe.set_initial_guess()
+    mhe.x0, mhe.p_est0 = np.zeros(5), 1.0
     return mhe
 
 
-def compare(table: pd.DataFrame) -> tuple[dict[str, float], Any]:
-    """Return each method's RMSE, and the Kalman filter's result."""
-    sampled = table["T1"].iloc[::PERIOD]
-    log = read_log(table.assign(T1=sampled))
-    is_lab = log["channel"] == "T1"
-    # That baseline does better without the first value, which is zero by construction.
-    restamped = log.assign(time=log["time"] + DELAY * is_lab)[~is_lab | (log["time"] > 0)]
+def compare(tables: list[pd.DataFrame]) -> tuple[Any, pd.DataFrame]:
+    """Return the comparison, and each log's RMSE with two more ways to treat the delay."""
+    logs = [mp.read_log(table.assign(T1=table["T1"].iloc[::PERIOD])) for table in tables]
+    records, ends = [table["T1"] for table in tables], [table.index[-1] for table in tables]
+    run = partial(mp.compare, channel="T1", reference=records, inputs=["Q1"], end=ends)
+    fixed = {"with a fixed gain": filter_with_fixed_gain()}
+    ours = {**fixed, OURS: kalman_filter(), "MHE": moving_horizon_estimator()}
+    report = run(ours, logs, delays={"T1": DELAY})
 
-    def run(estimator: Any, log: pd.DataFrame, delay: float = 0.0) -> Any:
-        options = {"inputs": ["Q1"], "end": table.index[-1], "state_names": tclab.STATES}
-        return replay(estimator, log, delays={"T1": delay}, **options)
+    def restamped(log: pd.DataFrame) -> pd.DataFrame:
+        # This does better without the first value, which is zero by construction.
+        is_lab = log["channel"] == "T1"
+        return log.assign(time=log["time"] + DELAY * is_lab)[~is_lab | (log["time"] > 0)]
 
-    ignoring_all = kalman_filter()
-    ignoring_all.P[:], ignoring_all.Q[:] = 0.0, 0.0
-    results = {
-        "fuse it as if current": run(kalman_filter(), restamped),
-        "model alone": run(ignoring_all, log),
-        OURS: run(kalman_filter(), log, DELAY),
-        "MHE": run(moving_horizon_estimator(), log, DELAY),
-        "filter, with no delay": run(kalman_filter(), log),
+    others = {
+        "fuse it as if current": run(fixed, [restamped(log) for log in logs]).by_log.iloc[0],
+        "fixed gain, with no delay": run(fixed, logs).by_log.iloc[0],
     }
-    held = sampled.set_axis(sampled.index + DELAY).reindex(table.index, method="ffill").fillna(0.0)
-    estimates = {"hold the last value": held}
-    estimates |= {name: result.estimates["T1"] for name, result in results.items()}
-    record = table["T1"].to_numpy()
-    scores = {
-        name: float(np.sqrt(np.mean((estimate.to_numpy() - record) ** 2)))
-        for name, estimate in estimates.items()
-    }
-    return scores, results[OURS]
+    by_log = report.by_log.rename({"hold": "hold the last value", "model": "model alone"})
+    return report, pd.concat([by_log, pd.DataFrame(others).T])
 
 
 def main() -> None:
@@ -95,28 +96,22 @@ def main() -> None:
     args = parser.parse_args()
     try:
         tables = [load(path).iloc[: 201 if args.quick else None] for path in args.files]
-    except (OSError, InputError) as error:
+    except (OSError, mp.InputError) as error:
         parser.error(str(error))
 
-    scores, results = zip(*map(compare, tables), strict=True)
-    figure = results[-1].plot(["T1", "T2", "d"])
-    figure.axes[0].plot(tables[-1]["T1"], color="black", linewidth=0.6, label="whole T1 record")
-    figure.axes[0].legend(handles=figure.axes[0].lines[-1:], loc="lower right")
-    for ax, label in zip(
-        figure.axes, ["T1 rise, K", "T2 rise, K", "disturbance, K/s"], strict=True
-    ):
-        ax.set_ylabel(label)
-    figure.axes[-1].set_xlabel("time, s")
+    report, scores = compare(tables)
+    figure = report.plot(unit="K")
+    figure.axes[0].set(xlabel="time, s", ylabel="T1 rise, K")
     figure.savefig(args.output, dpi=120)
 
     for number, path in enumerate(args.files, start=1):
         print(f"{number}: {path.name}")
-    report = pd.DataFrame(scores, index=range(1, len(scores) + 1)).T
-    report["mean"] = report.mean(axis=1)
+    scores = scores.set_axis(scores.columns + 1, axis=1).assign(mean=scores.mean(axis=1))
     print(f"\nRMSE of T1 in K, from every {PERIOD}th value with an imposed delay of {DELAY:g} s")
-    print(report.to_string(float_format="{:.3f}".format))
+    print(f"\nAll logs together:\n{report}\n\nLog by log:")
+    print(scores.rename_axis(index=None, columns=None).to_string(float_format="{:.3f}".format))
     print(f"\nPlot saved as {args.output}")
-    print(f"RMSE {report.loc[OURS, 'mean']:.3f} K")
+    print(f"RMSE {scores.loc[OURS, 'mean']:.3f} K")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = sorted(Path(__file__).parents[1].glob("examples/*.py"))
-ON_MEASURED_LOGS = ("tclab.py", "yeast_fed_batch.py")
+ON_MEASURED_LOGS = ("cascaded_tanks.py", "tclab.py", "yeast_fed_batch.py")
 
 
 @pytest.mark.parametrize(

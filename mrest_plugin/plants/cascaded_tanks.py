@@ -4,11 +4,13 @@ A pump fills the upper tank, which drains into the lower one. Only the lower lev
 step is two of Euler's, of 2 s each. With root(h) = h / (h^2 + 0.01)^0.25, a square root that is
 smooth at zero:
 
-    flow = drain root(upper)
+    flow = drain root(upper) + upper_bend upper
+    outflow = outlet root(lower - offset) + lower_bend lower
     filled = upper + 2 (pump_gain max(pump - dead_band, 0) - flow)      spill = max(filled - 10, 0)
     upper+ = filled - spill
-    lower+ = min(lower + 2 ratio flow + caught spill - 2 outlet root(lower - offset), 10)
+    lower+ = min(lower + 2 (ratio flow - outflow) + caught spill, 10)
 
+The two bends let an outlet depart from Torricelli's law. They have no physical meaning alone.
 The equations are this project's. docs/logs.md credits the measured record.
 """
 
@@ -28,6 +30,8 @@ GUESS = {
     "caught": 0.5,
     "offset": 0.0,
     "dead_band": 0.0,
+    "upper_bend": 0.0,
+    "lower_bend": 0.0,
 }
 """Rough values of the parameters, from which a fit can start."""
 
@@ -45,10 +49,11 @@ def make_model() -> Any:
     inflow = k["pump_gain"] * ca.fmax(model.set_variable("_u", "pump") - k["dead_band"], 0)
     model.set_meas("level", lower)
     for _ in range(2):
-        flow = k["drain"] * root(upper)
+        flow = k["drain"] * root(upper) + k["upper_bend"] * upper
+        outflow = k["outlet"] * root(lower - k["offset"]) + k["lower_bend"] * lower
         filled = upper + half * (inflow - flow)
         spill = ca.fmax(filled - BRIM, 0)
-        change = half * (k["ratio"] * flow - k["outlet"] * root(lower - k["offset"]))
+        change = half * (k["ratio"] * flow - outflow)
         upper, lower = filled - spill, ca.fmin(lower + change + k["caught"] * spill, BRIM)
     model.set_rhs("upper", upper, process_noise=True)
     model.set_rhs("lower", lower, process_noise=True)

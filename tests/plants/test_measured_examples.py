@@ -105,3 +105,11 @@ def test_yeast_starts_at_the_first_row_whatever_the_columns(example, tmp_path, c
     with pytest.raises(SystemExit):
         example("yeast_fed_batch", *options)
     assert "has no dates" in capsys.readouterr().err
+
+
+def test_cascaded_tanks_on_a_part_that_was_not_fitted(example, measured_data, tmp_path):
+    record = pd.read_csv(measured_data / "tanks" / "estimation.csv")
+    record[:766].to_csv(tmp_path / "fit.csv", index=False)
+    record[766:].to_csv(tmp_path / "score.csv", index=False)
+    last, _ = example("cascaded_tanks", "fit.csv", "score.csv")
+    assert float(re.fullmatch(r"RMSE (\S+)", last)[1]) < 0.5  # holding the last level gives 1.6

@@ -100,8 +100,11 @@ class Search:
         self, local: _Quadratic, height: float, damping: float
     ) -> tuple[Array, float, float]:
         """Return a step, its gain, and the next damping. The gain is 0 if no step has any."""
-        # Where short steps fail, a long one may yet clear a jump of the likelihood.
-        for trial_damping in dict.fromkeys([damping, _LEAST_DAMPING]):
+        # Where short steps fail, a long one may yet clear a jump of the likelihood. Failing that,
+        # the variances may still move, since they hardly change on which side of a kink a state is.
+        attempts = [(local, each) for each in dict.fromkeys([damping, _LEAST_DAMPING])]
+        attempts.append((local.only(self._unknowns.is_variance), _LEAST_DAMPING))
+        for local, trial_damping in attempts:
             step, expected = local.step(trial_damping)
             while expected > _ENOUGH / 10:
                 trial = np.clip(local.vector + step, self._lower, self._upper)
@@ -169,6 +172,12 @@ class _Quadratic(NamedTuple):
         bounds = self.lower / sizes, self.upper / sizes
         step = sizes * lsq_linear(damped, target, bounds, method="bvls").x
         return step, gradient @ step - 0.5 * np.sum((root @ step) ** 2)
+
+    def only(self, free: Array) -> _Quadratic:
+        reach = np.where(free, np.inf, 1e-12 * self.sizes)  # the solver wants some room
+        return self._replace(
+            lower=np.maximum(self.lower, -reach), upper=np.minimum(self.upper, reach)
+        )
 
     def curvature(self, step: Array) -> float:
         """Return the damping that would halve this step."""
