@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..core.errors import InputError
 
 
@@ -40,5 +42,5 @@ def _is_one_list(name: str, value: Any) -> bool:
     if not isinstance(value, list | tuple):
         return False
     if name == "jumps":
-        return all(isinstance(row, Mapping) and isinstance(row.get("state"), str) for row in value)
+        return all(isinstance(row, Mapping) and np.ndim(row.get("time")) == 0 for row in value)
     return name in ("inputs", "mean_inputs") and all(isinstance(entry, str) for entry in value)

@@ -127,6 +127,15 @@ def test_a_filter_with_no_inputs_and_censored_results():
     assert_allclose(report.table["rmse"][["hold", "model"]], [rms([1, 2]), rms([1, 3])])
 
 
+def test_a_sample_is_drawn_before_a_jump_of_its_time_and_relative_noise_widens_the_band():
+    kf = MultirateKalmanFilter(1, 1, channels=["lab"], relative_noise={"lab": 0.1})
+    kf.H[:], kf.x[:], kf.P[:], kf.Q[:] = 1, 2, 0, 0
+    log = pd.DataFrame({"time": [1.0, 2, 3], "channel": "lab", "value": [2.0, 2, 7]})
+    report = compare({"KF": kf}, log, "lab", jumps=[{"time": 2.0, "state": 0, "shift": 5.0}])
+    assert_allclose(report.table["rmse"][["KF", "model", "bias update"]], 0)
+    assert_allclose(report.scores["std"][:3], [1.2, 1.2, 1.7])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -16,7 +16,9 @@ def main():
         table = pd.concat(fits)
         held = table["true"].between(table["low"], table["high"])
         summary = {
-            "median / truth": (table["value"] / table["true"]).groupby(level=0, sort=False).median(),
+            "median / truth": (table["value"] / table["true"])
+            .groupby(level=0, sort=False)
+            .median(),
             "held": held.groupby(level=0, sort=False).sum(),
         }
         print(f"{plant.__name__}: {FITS} fits of {RUNS} runs of {STEPS} steps")

@@ -26,6 +26,8 @@ def compare(
     reference: Any = None,
     inputs: Inputs = None,
     mean_inputs: bool | Sequence[str] | None = None,
+    jumps: Any = None,
+    valid: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
     time_unit: Any = None,
@@ -51,7 +53,7 @@ def compare(
     reference : str, Series or DataFrame, optional
         Score against these values of the channel instead: another channel of the log, a Series by
         time, or a log that has the channel.
-    delays, inputs, mean_inputs, start, end, time_unit, predict_args, progress
+    delays, inputs, mean_inputs, jumps, valid, start, end, time_unit, predict_args, progress
         As in `replay`.
 
     Returns
@@ -72,6 +74,8 @@ def compare(
         delays=delays,
         inputs=inputs,
         mean_inputs=mean_inputs,
+        jumps=jumps,
+        valid=valid,
         start=start,
         end=end,
         time_unit=time_unit,

@@ -62,13 +62,13 @@ class Trial:
 
     def _plan(self, driver: Driver, max_delay: float) -> Plan:
         plan = make_plan(driver, self._log, **self._options, max_delay=max_delay)
-        if not self._by_results:
-            return plan
+        rows, jumps, grid = plan.rows, plan.jumps, Grid(driver.t0, driver.dt)
+        drawn = rows["channel"] == self._channel
+        if jumps is not None:  # a sample is drawn before a jump of the same time
+            apart = np.abs(jumps["t"].to_numpy()[:, None] - rows["t"][drawn].to_numpy())
+            jumps = _not_at_once(jumps, (apart <= grid.slack).any(axis=1), grid)
         # A result that is scored was not known when it was drawn, even if it has no delay.
-        rows, grid = plan.rows, Grid(driver.t0, driver.dt)
-        after = np.where(rows["channel"] == self._channel, rows["t"] + 3 * grid.slack, -np.inf)
-        due = np.maximum(rows["due"], after)
-        return replace(plan, rows=rows.assign(due=due, step=grid.first_step_from(due)))
+        return replace(plan, rows=_not_at_once(rows, drawn & self._by_results, grid), jumps=jumps)
 
     def _reference(self, reference: Any, plan: Plan) -> pd.DataFrame:
         if isinstance(reference, str):
@@ -103,7 +103,9 @@ class Trial:
         estimate, deviation = curve.at(times, Grid(driver.t0, driver.dt).slack).T
         if self._by_results:  # which have noise of their own
             own = self.truth["variance"].to_numpy()
-            deviation = np.sqrt(deviation**2 + driver.reading_variance(self._channel, own))
+            noise = np.sqrt(driver.reading_variance(self._channel, own))
+            noise += driver.noise_shares[driver.channels.index(self._channel)] * np.abs(estimate)
+            deviation = np.hypot(deviation, noise)
         at_truth = pd.DataFrame({"estimate": estimate, "std": deviation})
         return pd.DataFrame({"estimate": mean, "std": std}), at_truth
 
@@ -125,3 +127,9 @@ class Trial:
     @property
     def times(self) -> Array:
         return self.truth["t"].to_numpy()
+
+
+def _not_at_once(rows: pd.DataFrame, chosen: Any, grid: Grid) -> pd.DataFrame:
+    """Return a plan's rows, with the chosen ones due no sooner than just after their time."""
+    due = np.maximum(rows["due"], np.where(chosen, rows["t"] + 3 * grid.slack, -np.inf))
+    return rows.assign(due=due, step=grid.first_step_from(due))

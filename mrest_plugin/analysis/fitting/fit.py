@@ -33,6 +33,8 @@ def fit(
     max_iterations: int = ITERATIONS,
     inputs: Inputs = None,
     mean_inputs: bool | Sequence[str] | None = None,
+    jumps: Any = None,
+    valid: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
     time_unit: Any = None,
@@ -75,7 +77,7 @@ def fit(
         Of the further starts.
     max_iterations : int
         Of one search.
-    inputs, mean_inputs, start, end, time_unit, predict_args
+    inputs, mean_inputs, jumps, valid, start, end, time_unit, predict_args
         As in `replay`. Each may be a list, with an entry for each log.
     progress : bool, optional
         Show a progress bar. By default only on a terminal, once the fit has taken two seconds.
@@ -96,6 +98,8 @@ def fit(
         len(logs),
         inputs=inputs,
         mean_inputs=mean_inputs,
+        jumps=jumps,
+        valid=valid,
         start=start,
         end=end,
         time_unit=time_unit,

@@ -119,8 +119,6 @@ class Problem:
         plain = [each for each in every if each and not each.functions.lagged_states]
         if len(plain) < len(every) or any(source.builder for source in self._sources):
             return []
-        if any(plan.jumps is not None for plan in self._plans):
-            return []
         from .likelihood.model_run import ModelRun  # only here, because they import CasADi
         from .likelihood.recursion import Recursion
 
@@ -133,15 +131,17 @@ class Problem:
             noise = trial.noise()
             if not self._simulated:  # an MHE's is not quite that of its trial
                 noise = converted(self._noise, source.driver.noise())
-            key = equations.functions.fingerprint(), repr(equations.limits.tolist()), repr(noise)
+            arrays = equations.limits, noise.Q, noise.R, trial.noise_shares
+            key = equations.functions.fingerprint(), noise.on_rate, *map(np.ndarray.tobytes, arrays)
             if key not in built:
                 built[key] = Recursion(
                     equations,
                     noise,
+                    trial.noise_shares,
                     self.unknowns,
                     certain=self._simulated and not self.unknowns.per_run,
                     censored=[i for i, name in enumerate(trial.channels) if name in censored],
-                    jumps=False,
+                    jumps=any(each.jumps is not None for each in self._plans),
                 )
             runs.append(ModelRun(built[key], trial, plan))
         return runs
@@ -155,7 +155,7 @@ def _plan(driver: Driver, log: Any, options: dict[str, Any]) -> Plan:
     if equations is None:
         return plan
     # do-mpc models often list their inputs as channels with no noise. Those tell nothing.
-    exact = np.array(driver.channels)[driver.noise().R.diagonal() == 0]
+    exact = np.array(driver.channels)[driver.noise().R.diagonal() + driver.noise_shares == 0]
     echoes = set(exact) - equations.functions.channels_of_state
     rows = plan.rows
     is_echo = rows["channel"].isin(echoes) & ~(rows["variance"] > 0)

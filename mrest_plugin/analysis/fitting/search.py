@@ -71,13 +71,16 @@ class Search:
     def climb(self, vector: Array, report: Callable[[float], None]) -> Maximum:
         """Search from `vector`, and `report` the log-likelihood after each iteration."""
         heights, damping = [self.log_likelihood(vector)], _LEAST_DAMPING
+        promises: dict[float, float] = {}  # by height
         while True:
             local = self._afresh(vector) if heights[-1] > -np.inf else None
             if local is None:
                 blank = np.zeros((len(vector),) * 2), np.zeros(len(vector), bool)
                 return Maximum(vector, heights[-1], *blank, "the model is not finite nearby")
             end = Maximum(vector, heights[-1], local.score.root, local.at_floor, "")
-            promise = local.step(_LEAST_DAMPING)[1]
+            promises[heights[-1]] = local.step(_LEAST_DAMPING)[1]
+            # On a ridge the slope of one side promises much, though that of the other does not.
+            promise = min(gain for at, gain in promises.items() if heights[-1] - at < _CRAWL)
             crawling = len(heights) > 5 and heights[-1] - heights[-6] < _CRAWL
             if promise < _ENOUGH or (crawling and promise < _PROMISE):
                 return end

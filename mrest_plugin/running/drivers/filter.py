@@ -20,6 +20,7 @@ from ...core.pickles import PACKAGE
 from ...core.readings import Innovation, Move
 from ...filters.engine.screening import option
 from .effects import Response, effects_on, function_response, linear_response, model_response
+from .noise import shares_of
 from .protocol import (
     SLACK,
     Batch,
@@ -217,6 +218,10 @@ class FilterDriver:
         to_density = np.full(len(Q), 1 / self.dt if kf.Qc is None else 1.0)
         return Noise(Q, R, sources, self.channels, dict(kf.variance_scales or {}), to_density)
 
+    @property
+    def noise_shares(self) -> Array:
+        return shares_of(option(self._kf, "relative_noise"), self.channels)
+
     def reading_variance(self, channel: str, own: Array) -> Array:
         R, i = _as_matrix("R", self._kf.R, len(self.channels)), self._place_in_R(channel)
         scale = (self._kf.variance_scales or {}).get(channel, 1.0)
@@ -239,7 +244,7 @@ class FilterDriver:
         if not (self._reads_by_model() and kf.fx == model.step and _has_our_methods(kf)):
             return None
         limits = _clipped_to(kf.project, *self.belief())
-        if limits is None or option(kf, "relative_noise") is not None:
+        if limits is None:
             return None
         return Equations(model, self._known, limits, kf.Qc is not None)
 

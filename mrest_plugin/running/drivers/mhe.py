@@ -21,7 +21,7 @@ from ...mhe.tuner import tuner_of
 from ...models.dompc.functions import ModelFunctions
 from .effects import effects_on, model_response
 from .filter import FilterDriver
-from .noise import converted
+from .noise import converted, shares_of
 from .protocol import (
     SLACK,
     Batch,
@@ -202,6 +202,10 @@ class MHEDriver:
         scales = dict(self._tuner.variance_scales)
         return Noise(Q, R, self.state_names, self.channels, scales, to_density, on_rate)
 
+    @property
+    def noise_shares(self) -> Array:
+        return shares_of(self._mhe.settings.relative_noise, self.channels)
+
     def reading_variance(self, channel: str, own: Array) -> Array:
         noise, i = self.noise(), self.channels.index(channel)
         return np.where(np.isnan(own), noise.R[i, i], noise.variance_scales.get(channel, 1.0) * own)
@@ -247,7 +251,11 @@ class MHEDriver:
             z0=mhe.z0 if np.any(mhe.z0.cat.full()) else None,
             t0=self.t,
             project=lambda x: np.clip(x, lower, upper),
+            valid=self.valid,
+            relative_noise=mhe.settings.relative_noise,
         )
+        if mhe.settings.exact_times:
+            kf.set_continuous(0.0)
 
         def arguments(t: float) -> dict[str, Any]:
             moved = {k: v for k, v in self._parameters_at(t).items() if v != at_start[k]}

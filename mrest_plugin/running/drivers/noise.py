@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from ...core.channels import Channels
 from ...core.checks import Array
 from ...core.errors import InputError
+from ...core.screening import noise_shares
 from .protocol import Noise
 
 
@@ -20,6 +24,12 @@ def converted(noise: Noise, target: Noise) -> Noise:
     ours, theirs = _shared("channels", noise.sensors, target.sensors)
     R = _with_block(target.R, theirs, noise.R[np.ix_(ours, ours)])
     return target._replace(Q=Q, R=R, variance_scales=dict(noise.variance_scales))
+
+
+def shares_of(relative_noise: Any, channels: tuple[str, ...]) -> Array:
+    """Return that option as a share for each channel."""
+    shares = noise_shares("relative_noise", relative_noise, Channels(channels))
+    return np.zeros(len(channels)) if shares is None else shares
 
 
 def _shared(kind: str, ours: tuple[str, ...], theirs: tuple[str, ...]) -> list[list[int]]:

@@ -200,8 +200,15 @@ class Driver(Protocol):
 
     def noise(self) -> Noise: ...
 
+    @property
+    def noise_shares(self) -> Array:
+        """By channel, its `relative_noise`."""
+
     def reading_variance(self, channel: str, own: Array) -> Array:
-        """Return the noise variance of readings whose `own` variances are these, or NaN."""
+        """Return the noise variance of readings whose `own` variances are these, or NaN.
+
+        That is without the `noise_shares`.
+        """
 
     def parameters(self) -> dict[str, float]:
         """Return those of a do-mpc model that are not estimated."""

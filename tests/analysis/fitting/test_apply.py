@@ -80,6 +80,27 @@ def test_any_arrival_cost_is_retuned(fitted, arrival_cost):
     assert_allclose(found.estimates[-5:], expected.estimates[-5:], atol=1e-3)
 
 
+def test_a_running_mhe_keeps_its_jumps_and_its_split_steps():
+    log = Culture.simulate(np.random.default_rng(0), 24)
+    log["time"] += 0.1 * (log["channel"] == "lab")
+    jumps = [{"time": t, "state": "food", "shift": 0.3, "variance": 0.01} for t in (0.6, 2.5, 4.0)]
+    options = {"jumps": jumps, "delays": {"lab": 1.0}}
+    settings, p = {"exact_times": True}, {"rate": 0.55, "half": 1.5}
+    mhe, reference = (
+        as_mhe(Culture.model(), Culture.dt, [1, 6], p, (), settings, P0=0.04, Q=0.1, R=0.01)
+        for _ in range(2)
+    )
+    fitted = mp.fit(mhe, log, {"rate": 0.5}, states=[], channels=["gas"], jumps=jumps)
+    fitted.apply(reference)
+    mp.replay(mhe, log, end=3.0, **options)
+    fitted.apply(mhe)
+    found, expected = (
+        mp.replay(mhe, log, start=3.0, **options),
+        mp.replay(reference, log, **options),
+    )
+    assert ((found.estimates - expected.estimates).abs() / expected.std)[3.1:].max().max() < 0.05
+
+
 def test_a_running_filter_keeps_its_estimate_and_its_history(fitted):
     kf = Lags.ekf(p={"pole": 0.5, "gain": 1.0})
     mp.replay(kf, LOGS[0], end=20, **OPTIONS)

@@ -148,6 +148,17 @@ def test_wild_readings_are_left_out(gate):
     assert fitted.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-2)
 
 
+def test_jumps_of_each_log_and_readings_above_a_limit():
+    rng, t = np.random.default_rng(0), np.arange(30)
+    curves = [5 * 0.9**t + 4 * (t > at) * 0.9 ** (t - at) for at in (8, 15)]
+    values = [curve + rng.normal(0, 0.05, 30) for curve in curves]
+    logs = [series(np.minimum(y, 4.0)).assign(above=y > 4) for y in values]
+    jumps = [[{"time": at, "state": "x", "shift": 4.0}] for at in (8, 15)]
+    fitted = fit(one_state(lambda x, k: k * x, ["k"]), logs, {"k": 0.5, "x": 1.0}, jumps=jumps)
+    assert_allclose(fitted.parameters["value"], [0.9, 5.0], rtol=0.01)
+    assert fitted.R.item() == pytest.approx(0.05**2, rel=0.4)
+
+
 def test_it_names_what_the_logs_cannot_tell_apart():
     kf = one_state(lambda x, a, b, c, idle: c * x + a * b, ["a", "b", "c", "idle"])
     log = series(5 * (1 - 0.8 ** np.arange(50)) + np.random.default_rng(0).normal(0, 0.1, 50))

@@ -70,18 +70,28 @@ def untidy(log):
     lab = lab.assign(time=lab["time"] + rng.uniform(0, 0.2, len(lab)), below=False)
     lab.iloc[[3, 8], -1] = True
     lab.iloc[8, 2] -= 2
+    lab = lab.assign(above=np.arange(len(lab)) == 5)
     again = lab[1:3].assign(value=lab["value"] + 0.1, variance=0.02)
-    return pd.concat([log[log["channel"] != "lab"].assign(below=False), lab, again])
+    return pd.concat([log[log["channel"] != "lab"].assign(below=False, above=False), lab, again])
 
 
 @pytest.mark.parametrize("exact_times", [False, True])
 def test_a_nonlinear_model_with_untidy_readings(exact_times):
-    kf = Culture.ekf(project=lambda x: np.clip(x, [0, 0.9], [4, np.inf]))
+    kf = Culture.ekf(
+        project=lambda x: np.clip(x, [0, 0.9], [4, np.inf]), relative_noise={"lab": 0.03}
+    )
     if exact_times:
         kf.set_continuous(kf.Q)
     log = untidy(Culture.simulate(np.random.default_rng(0), 40))
-    check(problem_of(kf, log, Culture.guess), 1e-6)
-    check(problem_of(kf, log, Culture.guess, ["rate", "cells"]))
+    jumps = [
+        {"time": 0.0, "state": "food", "shift": 0.2},
+        {"time": 2.0, "state": "food", "shift": 1.0, "variance": 0.1, "arrival": 5.0},
+        {"time": 2.05, "state": "food", "scale": 0.9},
+        {"time": 6.6, "state": "cells", "scale": 0.95, "shift": 0.1},
+        {"time": 30.0, "state": "cells", "scale": 0.5},
+    ]
+    check(problem_of(kf, log, Culture.guess, jumps=jumps), 1e-6)
+    check(problem_of(kf, log, Culture.guess, ["rate", "cells"], jumps=jumps))
 
 
 def vessel(kind, algebraic, speed=1.0):
@@ -124,15 +134,17 @@ def test_a_model_too_large_for_a_scalar_graph():
     check(problem_of(kf, log, {}, inputs=lambda t: 3.0), 1e-5)
 
 
-def test_an_mhe_has_its_noise_on_the_rate():
+@pytest.mark.parametrize("exact_times", [False, True])
+def test_an_mhe_has_its_noise_on_the_rate(exact_times):
     model = Model("continuous")
     x, k, d = (model.set_variable(*name) for name in (("_x", "x"), ("_p", "k"), ("_p", "d")))
     model.set_rhs("x", d - k * x, process_noise=True)
     model.set_meas("y", x)
     model.setup()
-    settings, noise = {"collocation_deg": 5}, {"P0": 1.0, "Q": 0.5, "R": 0.1, "P_p": 1, "Q_p": 0.2}
+    settings = {"collocation_deg": 5, "exact_times": exact_times}
+    noise = {"P0": 1.0, "Q": 0.5, "R": 0.1, "P_p": 1, "Q_p": 0.2}
     mhe = as_mhe(model, 0.5, [1], {"k": 2.0, "d": 0.0}, ["d"], settings, **noise)
-    log = as_log([(t / 2, "y", np.cos(t)) for t in range(1, 12)])
+    log = as_log([(t / 2 - 0.1 * (t % 3), "y", np.cos(t)) for t in range(1, 12)])
     problem = problem_of(mhe, log, {"k": 2.0})
     found = problem.recursions()[0].residuals(problem.unknowns.guess).log_likelihood()
     mp.replay(mhe, log)

@@ -43,7 +43,9 @@ class ModelRun:
         assert equations
         self._recursion, self.readings = recursion, plan.readings
         self.kept = np.ones(len(self.readings), bool)
-        self._table = stretches_of(driver, equations, plan, recursion.columns)
+        self._table = stretches_of(
+            driver, equations, plan, recursion.columns, recursion.noise.on_rate
+        )
         known = self._table.rows[:, recursion.columns.slices["known"]]
         for name, place in recursion.fitted_places.items():
             if (known[:, place] != recursion.unknowns.parameters[name].guess).any():

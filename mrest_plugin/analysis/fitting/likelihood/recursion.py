@@ -39,6 +39,8 @@ class Recursion:
 
     Parameters
     ----------
+    shares : ndarray
+        Each channel's relative noise.
     certain : bool
         Whether P is always zero, so that it need not be worked out.
     censored : list of int
@@ -49,7 +51,8 @@ class Recursion:
     Attributes
     ----------
     columns : Variables
-        Of a row. From "end" on, they belong to the end of a stretch, and zeros do nothing. "side"
+        Of a row. "fresh" is the factor on the variance of a new noise on the rates, or 0 to hold
+        the last. From "end" on, they belong to the end of a stretch, and zeros do nothing. "side"
         is 1 for a reading below its value and -1 for one above. "own" is a reading's own variance.
     results : Variables
         Of a row. "surprise" is what the gate judges, and "before" the belief that it started from.
@@ -63,6 +66,7 @@ class Recursion:
         self,
         equations: Equations,
         noise: Noise,
+        shares: Array,
         unknowns: Unknowns,
         *,
         certain: bool,
@@ -70,8 +74,8 @@ class Recursion:
         jumps: bool,
     ) -> None:
         functions = equations.functions
-        self._noise, self.unknowns, self._limits = noise, unknowns, equations.limits
-        self._certain, self._censored = certain, censored
+        self.noise, self.unknowns, self._limits = noise, unknowns, equations.limits
+        self._shares, self._certain, self._censored = shares, certain, censored
         self._n, m = functions.dim_x, functions.dim_z
         on_rate = noise.Q.diagonal()[: functions.rhs.nnz_out(0)] * noise.on_rate
         self._held = np.flatnonzero(on_rate).tolist()
@@ -139,7 +143,7 @@ class Recursion:
 
     def _row_function(self) -> ca.Function:
         """Return (belief, row, (unknowns, gate)) -> (belief, results)."""
-        size, m = len(self.states), len(self._noise.R)
+        size, m = len(self.states), len(self.noise.R)
         x, z = ca.MX.sym("x", size), ca.MX.sym("z", self._dynamics.n_z)
         entries, cells = ca.MX.sym("P", self._pattern.nnz()), ca.MX.sym("row", self.columns.size)
         vector, gate = ca.MX.sym("unknowns", len(self.unknowns.names)), ca.MX.sym("gate", m)
@@ -162,11 +166,11 @@ class Recursion:
         return function
 
     def _predict(self, x: Any, P: Any, z: Any, row: Any, vector: Any) -> tuple[Any, Any, Any]:
-        Q = _scaled(self._noise.Q, self.unknowns.scales(vector, "Q", self._noise.sources))
+        Q = _scaled(self.noise.Q, self.unknowns.scales(vector, "Q", self.noise.sources))
         to_state = np.eye(len(self.states), self._n)
-        if self._held:  # each step draws its own
+        if self._held:  # each stretch draws its own
             to_noise = np.eye(len(self.states))[:, self._n : self._n + len(self._held)]
-            keep = ca.diag(1 - row["fresh"] * _sparse(to_noise.sum(axis=1)))
+            keep = ca.diag(1 - (row["fresh"] > 0) * _sparse(to_noise.sum(axis=1)))
             drawn = _congruent(_sparse(to_noise), Q[self._held, self._held])
             x, P = keep @ x, _congruent(keep, P) + row["fresh"] * drawn
             to_state[:, self._held] = 0.0
@@ -183,7 +187,9 @@ class Recursion:
         y = ca.if_else(row["read"], y, 0 * row["read"])
         H = ca.vertcat(*(ca.if_else(row["read"][i], H[i, :], 0) for i in range(y.numel())))
         size, m, cross = x.numel(), y.numel(), P @ H.T
-        S = H @ cross + self._reading_noise(row, vector) + ca.diag(1 - row["read"])
+        R, added = self._reading_noise(row, vector), _sparse(np.diag(self._shares)) @ ca.fabs(y)
+        R += ca.diag(added * (added + 2 * ca.sqrt(ca.diag(R) + TINY)))
+        S = H @ cross + R + ca.diag(1 - row["read"])
         mean, joint = ca.vertcat(x, y), ca.blockcat(P, cross, cross.T, S)
 
         side, misfit = row["side"], (row["value"] - y) / ca.sqrt(ca.diag(S))
@@ -207,7 +213,7 @@ class Recursion:
         return mean[:size], joint[:size, :size], z, ca.vertcat(whites, log_stds, surprise)
 
     def _reading_noise(self, row: Any, vector: Any) -> Any:
-        noise = self._noise
+        noise = self.noise
         scales = self.unknowns.scales(vector, "R", noise.sensors)
         R = _scaled(noise.R, scales)
         if not self.unknowns.with_own_variance:

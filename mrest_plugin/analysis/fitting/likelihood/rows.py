@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ....core.checks import Array
+from ....core.jumps import Jump, combined
 from ....models.variables import Variables
 from ....running.drivers.protocol import SLACK, Driver, Equations
+from ....running.jumps import jumps_by_step
 from ....running.plan import Plan
 
 
@@ -21,7 +24,9 @@ class Stretches(NamedTuple):
     places: tuple[Array, Array]
 
 
-def stretches_of(driver: Driver, equations: Equations, plan: Plan, columns: Variables) -> Stretches:
+def stretches_of(
+    driver: Driver, equations: Equations, plan: Plan, columns: Variables, on_rate: bool
+) -> Stretches:
     def instants(times: Array) -> Array:
         """Return where the estimator puts these times, in steps from its start."""
         steps = (times - driver.t0) / driver.dt
@@ -34,20 +39,23 @@ def stretches_of(driver: Driver, equations: Equations, plan: Plan, columns: Vari
     sampled = instants(readings["t"].to_numpy())
     layer = pd.Series(channel).groupby([sampled, channel]).cumcount().to_numpy()
     grid = np.arange(np.floor(sampled.max(initial=0)) + 1)
-    events = np.concatenate([np.column_stack([sampled, layer]), np.outer(grid, [1, 0])])
+    jumps = _jumps(plan, len(driver.state_names))
+    jumped = instants(np.array([t for t, _ in jumps], float))
+    jumped = jumped[jumped < sampled.max(initial=0)]  # no reading would show the others
+    others = np.outer(np.append(grid, jumped), [1, 0])
+    events = np.concatenate([np.column_stack([sampled, layer]), others])
     events, row = np.unique(events, axis=0, return_inverse=True)
     row, ends = row.ravel()[: len(sampled)], events[:, 0]
     lengths, step = np.diff(ends, prepend=0.0), np.maximum(np.ceil(ends) - 1, 0).astype(int)
 
     rows, at = np.zeros((len(ends), columns.size)), columns.slices
     rows[:, at["known"]] = _known(driver, equations, plan, step[-1] + 1)[step]
-    whole = ends == np.round(ends)
-    weight = lengths * driver.dt if equations.exact_times else lengths
+    per_time = equations.exact_times and not on_rate  # Q is then a density
     for name, values in (
         ("h", lengths * driver.dt),
-        ("fresh", np.roll(whole, 1) & (lengths > 0)),
+        ("fresh", 1 / np.where(lengths > 0, lengths, np.inf)),
         ("end", 1.0),
-        ("weight", weight),
+        ("weight", lengths * driver.dt if per_time else lengths),
     ):
         rows[:, at[name].start] = values
     for name, values in (
@@ -57,7 +65,18 @@ def stretches_of(driver: Driver, equations: Equations, plan: Plan, columns: Vari
         ("own", readings["variance"].fillna(0.0)),
     ):
         rows[row, at[name].start + channel] = values
+    for instant in np.unique(jumped):
+        jump = combined([jumps[i][1] for i in np.flatnonzero(jumped == instant)])
+        last = rows[np.searchsorted(ends, instant, side="right") - 1]  # after all its readings
+        last[at["growth"]], last[at["shift"]] = jump.scale - 1, jump.shift
+        last[at["variance"]] = jump.Q.diagonal()
     return Stretches(rows, driver.t0 + ends * driver.dt, (row, channel))
+
+
+def _jumps(plan: Plan, size: int) -> list[tuple[float, Jump]]:
+    """Return the time and the record of each, oldest first."""
+    by_step = {} if plan.jumps is None else jumps_by_step(plan.jumps, size)
+    return sorted((pair for pairs in by_step.values() for pair in pairs), key=itemgetter(0))
 
 
 def _known(driver: Driver, equations: Equations, plan: Plan, steps: int) -> Array:
