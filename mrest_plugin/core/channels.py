@@ -134,18 +134,21 @@ class Channels:
         """Take the usual forms quickly: a vector, a list or a number, of finite floats and NaN."""
         if type(z) is np.ndarray and z.dtype is _FLOAT and z.shape in self.shapes:
             values = z.flatten()
-            if math.isfinite(sum(z := values.tolist())):
-                return new_readings(self.all_rows, values)
-        elif type(z) in _FLOATS:
-            z = [z]
-        elif type(z) is not list or not _FLOATS.issuperset(map(type, z)):
+        elif type(z) in _FLOATS and self.size == 1:
+            values = np.array([z])
+        elif type(z) is list and len(z) == self.size and _FLOATS.issuperset(map(type, z)):
+            values = np.array(z)
+        else:
             return None
-        if len(z) != self.size or math.inf in z or -math.inf in z:
-            return None
-        if math.isfinite(sum(z)):
-            return new_readings(self.all_rows, np.array(z))
-        rows = tuple([row for row, value in enumerate(z) if value == value])
-        return new_readings(rows, np.array([z[row] for row in rows]))
+        entries = values.tolist()
+        if math.isfinite(sum(entries)):
+            return new_readings(self.all_rows, values)
+        rows, numbers = [], []
+        for row, entry in enumerate(entries):
+            if entry == entry:
+                rows.append(row)
+                numbers.append(entry)
+        return new_readings(tuple(rows), np.array(numbers)) if math.isfinite(sum(numbers)) else None
 
     def _parse_entries(self, z: Any, name: str) -> tuple[Readings, bool]:
         entries: dict[int, Any] = {}

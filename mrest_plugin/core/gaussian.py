@@ -112,7 +112,11 @@ class RepeatedUpdate:
     """
 
     def __init__(self, size: int, n: int) -> None:
-        self._compute = _StackedUpdate(size, n).covariances if size + n < _LARGE else _short_update
+        self._compute = _short_update
+        if size == 1 and n < 2 * _LARGE:
+            self._compute = _scalar_update
+        elif size + n < _LARGE:
+            self._compute = _StackedUpdate(size, n).covariances
         self._last: tuple[Any, Any, Any, Any] = None, None, None, None
 
     def covariances(self, P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
@@ -122,6 +126,16 @@ class RepeatedUpdate:
             results = self._compute(P, H, R)
             self._last = P, H, R, results
         return results
+
+
+def _scalar_update(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
+    """Take one reading, which needs a division and no factorisation."""
+    cross = P.dot(H.T)
+    S = H.dot(cross)
+    S += R
+    SI = np.reciprocal(S) if S.item() > 0 else np.zeros((1, 1))
+    K = cross.dot(SI)
+    return S, K, SI, joseph(P, K, H, R)
 
 
 def _short_update(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
@@ -144,48 +158,52 @@ def _short_update(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Ar
 
 def has_cancelled(P: Array, before: Array, share: float) -> bool:
     """Return whether an update has left less than `share` of some variance."""
-    return bool(np.count_nonzero(P.diagonal() < share * before.diagonal()))
+    return any((P.diagonal() < share * before.diagonal()).tolist())
 
 
 class _StackedUpdate:
     """With W = diag(P, R) and J = [H, -I], S is J W J'. Joseph's form is G W G', G = [I, 0] - K J.
 
-    H and R are written into those only if they are other objects than last time.
+    H and R are written into those only if they are other objects than last time. No product has
+    the form A B', which OpenBLAS is slow at for small matrices.
     """
 
     def __init__(self, size: int, n: int) -> None:
+        self._n, self._first = n, np.eye(n + size, n)
         self._J = -np.eye(size, n + size, n)
-        self._J_transposed = self._J.T
-        self._first = np.eye(n, n + size)
+        self._J_transposed = self._J.T.copy()
         # The rows below W make W J' end in the identity, so that one solve gives K and inv(S).
         self._stack = np.zeros((n + 2 * size, n + size))
         self._stack[n + size :] = self._J
         self._W = self._stack[: n + size]
-        self._P, self._H, self._R = self._W[:n, :n], self._J[:, :n], self._W[n:, n:]
-        self._parts = slice(n), slice(n + size), slice(n + size, None)
+        self._P, self._R = self._W[:n, :n], self._W[n:, n:]
+        self._state_rows, self._last_rows = slice(n), slice(n + size, None)
+        # Products go to the same places at every step, so their views are made once.
+        self._product, self._G_transposed = np.empty((n + 2 * size, size)), np.empty((n + size, n))
+        self._WJ, self._sides = self._product[: n + size], self._product.T
+        self._G = self._G_transposed.T
         self._last_H: Array | None = None
         self._last_R: Array | None = None
         self._safe = 0.0  # under these variances, R keeps S regular in spite of rounding
 
     def covariances(self, P: Array, H: Array, R: Array) -> tuple[Array, Array, Array, Array]:
         if H is not self._last_H:
-            self._H[...], self._last_H = H, H
+            self._J[:, : self._n], self._J_transposed[: self._n], self._last_H = H, H.T, H
         if R is not self._last_R:
             factor, failed = lapack.factor(R)
             safe = 0.0 if failed else min(factor.diagonal().tolist()) ** 2 / _SINGULAR
             self._R[...], self._last_R, self._safe = R, R, safe
-        state, both, last = self._parts
         self._P[...] = P
-        product = self._stack.dot(self._J_transposed)
-        S = self._J.dot(product[both])
-        _, solution, failed = lapack.factor_and_solve(S.T, product.T)
+        self._stack.dot(self._J_transposed, self._product)
+        S = self._J.dot(self._WJ)
+        _, solution, failed = lapack.factor_and_solve(S.T, self._sides)
         if not failed and max(S.diagonal().tolist()) < self._safe:
             solution = solution.T
-            K, SI = solution[state], solution[last]
+            K, SI = solution[self._state_rows], solution[self._last_rows]
         else:
-            K, SI = gain(product[state], S), inverse(S)
-        G = self._first - K.dot(self._J)
-        return S, K, SI, G.dot(self._W).dot(G.T)
+            K, SI = gain(self._product[self._state_rows], S), inverse(S)
+        np.subtract(self._first, self._J.T.dot(K.T), self._G_transposed)
+        return S, K, SI, self._G.dot(self._W).dot(self._G_transposed)
 
 
 def steadied(P: Array, before: Array) -> Array:
@@ -193,12 +211,9 @@ def steadied(P: Array, before: Array) -> Array:
 
     The Riccati recursion converges, but in floating point its last bits go on changing for ever.
     """
-    first, last = P.item(0), P.item(-1)
-    if (
-        abs(first - before.item(0)) > _STEADY * first
-        or abs(last - before.item(-1)) > _STEADY * last
-    ):
-        return P
+    for corner in 0, -1:  # these two usually settle the question
+        if abs((new := P.item(corner)) - before.item(corner)) > _STEADY * new:
+            return P
     for new, old in zip(P.diagonal().tolist(), before.diagonal().tolist(), strict=True):
         if not abs(new - old) <= _STEADY * new:
             return P

@@ -20,28 +20,22 @@ def is_finite(array: Array) -> bool:
 
 def matrix(name: str, value: Any, rows: int | None, columns: int) -> Array:
     """Do as `as_matrix`."""
-    if _is_finite_array(value, rows, columns):
-        return value.copy()
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.ndim == 2:
+        shape = len(value) if rows is None else rows, columns
+        if value.shape == shape and is_finite(value):
+            return value.copy()
     return as_matrix(name, value, rows, columns)
 
 
 def covariance(name: str, value: Any, size: int) -> Array:
     """Do as `as_covariance`."""
-    if size and _is_finite_array(value, size, size):
+    if size and type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size, size):
         factor, failed = lapack.factor(value)
-        if not failed and (value.tobytes() == value.T.tobytes() or _is_symmetric(value, factor)):
+        # An entry that is not finite reaches a pivot, or else it spoils the symmetry.
+        is_definite = not failed and isfinite(sum(factor.diagonal().tolist()))
+        if is_definite and (value.tobytes() == value.T.tobytes() or _is_symmetric(value, factor)):
             return value.copy()
     return as_covariance(name, value, size)
-
-
-def _is_finite_array(value: Any, rows: int | None, columns: int) -> bool:
-    return (
-        type(value) is np.ndarray
-        and value.ndim == 2
-        and value.shape == (len(value) if rows is None else rows, columns)
-        and value.dtype is _FLOAT
-        and is_finite(value)
-    )
 
 
 def _is_symmetric(value: Array, factor: Array) -> bool:

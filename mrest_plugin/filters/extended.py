@@ -25,7 +25,7 @@ from .engine.records import (
     new_linear_step,
 )
 from .engine.reports import last_log_likelihood
-from .engine.snapshots import Checked, any_array, input_effect, transition
+from .engine.snapshots import Checked, CheckedPair, any_array, input_effect, transition
 from .engine.state import FilterState, Nested
 from .nonlinear import FunctionEquations, NonlinearFilter, given
 
@@ -45,6 +45,7 @@ class ExtendedEquations(FunctionEquations):
         super().__init__(state)
         self.given_fx = False  # a subclass with its own predict_x may mean something else by `fx`
         self._F, self._B = Checked("F", transition), Checked("B", any_array)
+        self._usual_step = CheckedPair(lambda F, Q, sizes: self.linear_step(None, sizes[1]))
         self._repeated = RepeatedUpdates()
         self._settings: dict[str, Any] = {}
         self._jacobian: tuple[Any, Any] = None, None  # the last step by fx, and its F
@@ -159,13 +160,15 @@ class ExtendedEquations(FunctionEquations):
     def step(self, u: Any, dt: Any, fx_args: dict[str, Any], by_predict_x: bool) -> Any:
         kf, state = self.kf, self.state
         length = state.length(dt)
-        continuous, Q = self.process_noise(length)
         if kf.fx is None and not by_predict_x:
             if fx_args:
                 raise InputError(
                     f"predict got {list(fx_args)}, but the filter has no fx to take them"
                 )
-            return self.linear_step(u, length, Q)
+            if u is state.continuous is None:
+                return self._usual_step.of(kf.F, kf.Q, (kf.dim_x, length))
+            return self.linear_step(u, length)
+        continuous, Q = self.process_noise(length)
         kwargs = self.step_arguments(fx_args if u is None else {**fx_args, "u": u})
         if not by_predict_x:
             return FunctionStep(length, continuous, Q, kf.fx, kwargs, kf.FJacobian)
@@ -174,8 +177,8 @@ class ExtendedEquations(FunctionEquations):
         step = FunctionStep(length, continuous, Q, fx, kwargs, FJacobian, attributes=settings)
         return state.mark_live(step)
 
-    def linear_step(self, u: Any, dt: float, Q: Array) -> LinearStep:
-        kf = self.kf
+    def linear_step(self, u: Any, dt: float, Q: Array | None = None) -> LinearStep:
+        kf, Q = self.kf, self.process_noise(dt)[1] if Q is None else Q
         push = None if u is None or kf.B is None else input_effect(self._B.of(kf.B), u, kf.dim_x)
         return new_linear_step(dt, None, self._F.of(kf.F, kf.dim_x), Q, push)
 

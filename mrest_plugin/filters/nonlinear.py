@@ -181,15 +181,15 @@ class FunctionEquations(Equations):
     # Readings.
 
     def sensor(self, step: Any, previous: Any) -> Any:
-        kf, sensor, kwargs = self.kf, self._sensor, {}
-        if kf.model_functions is not None:
-            known = getattr(step, "kwargs", {}) if previous is None else previous.kwargs
-            kwargs = {k: v for k, v in known.items() if k in kf.model_functions.output_needs}
+        kf, sensor = self.kf, self._sensor
         hx, R, HJacobian = kf.hx, self._R.of(kf.R, kf.dim_z), getattr(kf, "HJacobian", None)
-        is_known = hx is sensor.hx and R is sensor.R and HJacobian is sensor.HJacobian
-        if kwargs or sensor.kwargs or not is_known:
-            self._sensor = sensor = FunctionSensor(hx, R, kwargs, HJacobian)
-        return sensor
+        if hx is not sensor.hx or R is not sensor.R or HJacobian is not sensor.HJacobian:
+            self._sensor = sensor = FunctionSensor(hx, R, {}, HJacobian)
+        if kf.model_functions is None:
+            return sensor
+        known = getattr(step, "kwargs", {}) if previous is None else previous.kwargs
+        needed = [item for item in known.items() if item[0] in self.model.output_needs]
+        return FunctionSensor(hx, R, dict(needed), HJacobian) if needed else sensor
 
     def call(self, z: Any, R: Any, sensor: Any, options: Any) -> Call:
         """`options` is None, or the fields of the sensor that the call gives."""

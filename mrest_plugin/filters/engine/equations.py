@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy import ndarray
 
 from ...core import gaussian
 from ...core.checkpoint import same
@@ -115,12 +114,13 @@ class Equations:
 
     def written(self, belief: Any, updating: bool) -> str | None:
         """Return the name of an attribute that no longer shows the belief."""
-        x, P = self.kf.x, self.kf.P
-        if not isinstance(x, ndarray) or x.tobytes() != belief.x.tobytes():
-            return "x"
-        if not isinstance(P, ndarray) or P.tobytes() != belief.P.tobytes():
-            return "P"
-        return None
+        kf = self.kf
+        try:
+            if kf.x.tobytes() != belief.x.tobytes():
+                return "x"
+            return "P" if kf.P.tobytes() != belief.P.tobytes() else None
+        except AttributeError:  # it is no array now
+            return "P" if isinstance(kf.x, np.ndarray) else "x"
 
     def members_left(self, x: Array, P: Array, time: float) -> Array | None:
         """Return the points that a subclass's method has left beside `x` and `P`, if any."""

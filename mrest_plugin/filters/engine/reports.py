@@ -48,15 +48,20 @@ def padded(
     rows: tuple[int, ...], size: int, z: Array, y: Array, S: Array, SI: Array, K: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Return the attributes of some channels as those of all: NaN in `z`, and else zeros."""
-    wide, tall, gaps = _placing(rows, size)
-    S, SI = tall.dot(S).dot(wide), tall.dot(SI).dot(wide)
-    return tall.dot(z) + gaps, tall.dot(y), S, SI, K.dot(wide)
+    wide, places, pairs, gaps = _placing(rows, size)
+    all_z, all_y = gaps.copy(), np.zeros(size)
+    all_S, all_SI = np.zeros((size, size)), np.zeros((size, size))
+    all_z[places], all_y[places] = z, y
+    all_S.put(pairs, S)
+    all_SI.put(pairs, SI)
+    return all_z, all_y, all_S, all_SI, K.dot(wide)
 
 
 @lru_cache(maxsize=256)
-def _placing(rows: tuple[int, ...], size: int) -> tuple[Array, Array, Array]:
-    wide = np.eye(size)[list(rows)]
-    return wide, wide.T.copy(), np.where(wide.any(axis=0), 0.0, np.nan)
+def _placing(rows: tuple[int, ...], size: int) -> tuple[Array, Array, Array, Array]:
+    """Return those rows of the identity, their places in a vector and in a matrix, and NaNs."""
+    places = np.array(rows, np.intp)
+    return np.eye(size)[places], places, size * places[:, None] + places, np.full(size, np.nan)
 
 
 def blank_attributes(dim_x: int, size: int, column: bool) -> dict[str, Any]:

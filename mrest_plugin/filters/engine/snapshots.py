@@ -58,21 +58,27 @@ class Checked:
 class CheckedPair:
     """The record ``make(a, b, size)`` of two matrices, made again when either changes."""
 
-    __slots__ = ("_a", "_b", "_known", "_make", "_record")
+    __slots__ = ("_a", "_a_bytes", "_b", "_b_bytes", "_make", "_record", "_size")
 
     def __init__(self, make: Callable[[Any, Any, Any], Any]) -> None:
         self._make = make
-        self._a = self._b = self._known = None
+        nothing: Any = object()
+        self._a = self._b = self._size = self._record = nothing
+        self._a_bytes = self._b_bytes = b""
 
     def of(self, a: Any, b: Any, size: Any) -> Any:
-        if a is self._a and b is self._b and type(a) is type(b) is ndarray:
-            key: Any = a.tobytes(), b.tobytes(), size
-            if key == self._known:
-                return self._record
-        else:  # other arrays at every step are not worth a comparison of their own
-            key = None
+        if (
+            a is self._a
+            and b is self._b
+            and a.tobytes() == self._a_bytes
+            and b.tobytes() == self._b_bytes
+            and size == self._size
+        ):
+            return self._record
         record = self._make(a, b, size)
-        self._record, self._a, self._b, self._known = record, a, b, key
+        if type(a) is type(b) is ndarray:
+            known = record, a, b, a.tobytes(), b.tobytes(), size
+            self._record, self._a, self._b, self._a_bytes, self._b_bytes, self._size = known
         return record
 
 
