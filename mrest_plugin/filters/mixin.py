@@ -138,7 +138,7 @@ class MultirateMixin(metaclass=_BetweenUserAndHost):
         engine, signature = self._multirate, _signatures(type(self))[1]
         behind = cast(Any, super())
         first = next(iter(signature.names), "z")
-        if first in kwargs and not args:
+        if first in kwargs and not args and first not in signature.keywords:
             if z is not _NOT_GIVEN:
                 kwargs["z"] = z  # another of their parameters, as in update(x, y, z)
             z = kwargs.pop(first)

@@ -96,7 +96,9 @@ class UnscentedEquations(FunctionEquations):
 
         correction = weigh(readings, y, S, cross, None, kf.inv)
         K = correction.K
-        P = belief.P - K.dot(cross.T)
+        # K S is C only if `inv` is a true inverse, and a user's may be an approximation.
+        KS = cross if kf.inv is np.linalg.inv else K.dot(widened(S, correction))
+        P = belief.P - K.dot(KS.T)
         if gaussian.has_cancelled(P, belief.P, 1e-6) and belief.members is None:
             # Joseph's form, written for points, is a sum of squares.
             rest = dx - dz.dot(K.T)

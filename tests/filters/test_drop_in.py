@@ -10,7 +10,7 @@ import filterpy.kalman as fk
 import numpy as np
 import pandas as pd
 import pytest
-from filterpy.common import Q_discrete_white_noise, Saver
+from filterpy.common import Q_discrete_white_noise, Saver, kinematic_kf
 from scipy.stats import multivariate_normal
 
 import mrest_plugin as mr
@@ -271,6 +271,11 @@ class Keyed(Plane):
         super().update([fields[name] for name in "enu"])
 
 
+class Named(Plane):
+    def update(self, *, position, weight=1.0):
+        super().update(position, R=1 / weight)
+
+
 class Listed(Plane):
     def update(self, z):
         super().update([*z[:2], *z[2:]] if isinstance(z, list) else None)
@@ -282,6 +287,7 @@ CALLS = [
     (Corners, ([[0, 1, 2], [1, 1, 2]],), {"scale": 2.0}),
     (Packet, (SimpleNamespace(values=[1.0, 2.0, 4.0]),), {}),
     (Keyed, (), {"fields": {"e": 1.0, "n": 2.0, "u": 4.0}}),
+    (Named, (), {"position": [1.0, 2.0, 4.0]}),
 ]
 
 
@@ -409,3 +415,92 @@ def test_the_unscented_filter_refuses_a_negative_variance(where):
         kf.predict()
         kf.update([1.0])
     assert_close(kf.P, np.eye(6))
+
+
+# A subclass that has a say in assignments.
+
+
+def guarded(name, change):
+    """Return the members of a class whose attribute `name` is a property."""
+
+    def setter(kf, value):
+        kf._held = change(value)
+
+    return {name: property(lambda kf: kf._held, setter)}
+
+
+def capping(kf, name, value):
+    object.__setattr__(kf, name, np.minimum(value, 1.0) if name == "x" else value)
+
+
+def three_steps(cls, late=False):
+    kf = cls(2, 1)
+    kf.F, kf.H = np.array([[1.0, 0.1], [0.0, 1.0]]), np.eye(1, 2)
+    for k, z in enumerate([1.0, 2.5, 2.0]):
+        kf.predict()
+        if k or not late:
+            kf.update(z)
+    if late:
+        kf.update(1.0, t=1.0)
+    return kf
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        guarded("x", lambda x: np.minimum(x, 1.0)),
+        guarded("P", lambda P: P + 0.1 * np.eye(2)),
+        guarded("K", np.copy),
+        {"__setattr__": capping},
+    ],
+)
+def test_properties_and_setattr_see_what_a_call_assigns(members):
+    stock = type("Guarded", (fk.KalmanFilter,), members)
+    host = three_steps(stock)
+    for cls in (type("Guarded", (KF,), members), mixed(stock)):
+        kf = three_steps(cls)
+        assert_same_estimate(kf, host, 1e-12)
+        assert_close(kf.K, host.K, 1e-12)
+
+
+def test_a_property_that_changes_nothing_allows_late_readings():
+    kf = three_steps(type("Guarded", (KF,), guarded("x", np.copy)), late=True)
+    assert_same_estimate(kf, three_steps(fk.KalmanFilter), 1e-12)
+
+
+# Numbers.
+
+
+def test_the_unscented_filter_uses_an_approximate_inv_as_filterpy_does():
+    points = fk.MerweScaledSigmaPoints(2, 1.0, 2.0, 1.0)
+    host, kf = (
+        cls(2, 2, 1.0, np.cumsum, lambda x, dt: x, points)
+        for cls in (fk.UnscentedKalmanFilter, UKF)
+    )
+    for f in (host, kf):
+        f.R, f.inv = 9 * np.eye(2), lambda S: np.diag(1 / S.diagonal())
+        f.predict()
+        f.update([1.0, 2.0])
+    assert_same_estimate(kf, host, 1e-12)
+
+
+def test_one_sensor_of_many_unobservable_states_gives_filterpys_S():
+    """Rounding decides S here by the last step, so only filterpy's own arithmetic agrees."""
+    host, kf = kinematic_kf(dim=7, order=5), KF(42, 1)
+    kf.F, kf.H = host.F, host.H
+    for k in range(100):
+        for f in (host, kf):
+            f.predict()
+            f.update([k])
+    assert_close(kf.S, host.S, 1e-9)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("size", [3, 40])
+@pytest.mark.parametrize("places", [[(0, 0)], [(0, 2)], [(2, 0)], [(1, 2), (2, 1)], [(-1, -1)]])
+def test_a_covariance_that_is_not_finite_anywhere_is_refused(bad, size, places):
+    Q = np.eye(size)
+    for place in places:
+        Q[place] = bad
+    with pytest.raises(InputError, match="Q must be finite"):
+        KF(size, 1).predict(Q=Q)

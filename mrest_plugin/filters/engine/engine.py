@@ -18,6 +18,7 @@ from .equations import Equations
 from .filterpy_internals import dimensions
 from .functions import set_functions
 from .fusion import layers_of, share_of
+from .methods import has_setters
 from .records import Call, Correction, Instant, new_instant
 from .screening import screened, screened_within, set_options
 from .state import FilterState, Report
@@ -47,6 +48,7 @@ class Engine:
         self.kf, self.state = kf, FilterState(kf)
         self.own: Any = equations(self.state)
         self.equations: Equations = self.own
+        self._has_setters = has_setters(type(kf))
 
     def reset(self) -> None:
         """Forget the history. A constructor starts with this, as it may be called again."""
@@ -134,27 +136,31 @@ class Engine:
     ) -> None:
         """Put `instants` in from `position` on (0 appends), and show the result: all or nothing."""
         state, newest = self.state, instants[-1]
-        max_delay = state.max_delay
-        if max_delay is None:
-            max_delay = state.longest_delay()
+        if state.max_delay is None:
+            state.max_delay = state.longest_delay()
         if state.timeline is None and state.nested is None:
             reports.shape_placeholders(self.kf, state.channels.size)
         if state.written:
             attributes = {**state.written, **attributes}
         if state.live:
             state.live = {}
+        show = self._assign if self._has_setters else self.kf.__dict__.update
         try:
             if position:
                 timeline.swap(position, instants)
             else:
-                timeline.append(newest, newest.step.dt, max_delay)
-            self.kf.__dict__.update(attributes)
-            state.timeline, state.report, state.max_delay = timeline, report, max_delay
+                timeline.append(newest, newest.step.dt, state.max_delay)
+            show(attributes)
+            state.timeline, state.report = timeline, report
         except BaseException:  # Ctrl-C between two of those lines
             if timeline.last is newest:
-                self.kf.__dict__.update(attributes)
-                state.timeline, state.report, state.max_delay = timeline, report, max_delay
+                state.timeline, state.report = timeline, report
+                show(attributes)
             raise
+
+    def _assign(self, attributes: dict[str, Any]) -> None:
+        for name, value in attributes.items():
+            setattr(self.kf, name, value)
 
     def commit_replay(
         self,

@@ -46,6 +46,14 @@ def overrides(kf: Any, name: str, own: type) -> bool:
     return name in kf.__dict__ or getattr(type(kf), name) is not getattr(own, name)
 
 
+def has_setters(cls: type) -> bool:
+    """Return whether a subclass has a say in how the estimate or another result is assigned."""
+    members = (getattr(cls, name, None) for name in _NOT_SETTINGS)
+    return cls.__setattr__ is not object.__setattr__ or any(
+        hasattr(member, "__get__") and hasattr(member, "__set__") for member in members
+    )
+
+
 def is_setting(name: str, value: Any) -> bool:
     """Return whether an attribute is kept for replay. A long list is a log, and is not."""
     return name not in _NOT_SETTINGS and is_plain(value, LONGEST_COPIED)

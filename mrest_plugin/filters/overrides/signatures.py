@@ -24,6 +24,7 @@ class Signature:
             if not any(p.kind is p.VAR_POSITIONAL for p in self._chain[-1]):
                 break
         self._takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in self._chain[0])
+        self.keywords = {p.name for p in self._chain[0] if p.kind is p.KEYWORD_ONLY}
         self.names = [parameter.name for parameter in self._chain[0]][1:]
 
     def take(
