@@ -74,6 +74,7 @@ class Arguments:
         self._gate: Array | None = None
         self._ranges: Array | None = None
         self._shares: Array | None = None
+        self._nothing_read = np.full(names.channels.size, np.nan)
         self.no_inputs = np.full(names.inputs.size, np.nan)
 
     def readings(self, y: Any, R: Any, name: str) -> Readings:
@@ -112,7 +113,7 @@ class Arguments:
         """Return a number for each channel, or NaN if it has none."""
         if len(readings.rows) == self._channels.size and not readings.has_limits():
             return readings.values
-        row = np.full(self._channels.size, np.nan)
+        row = self._nothing_read.copy()
         row.put(readings.rows, readings.values)
         if readings.has_limits():
             row[np.array(readings.rows)[readings.censored()]] = np.nan

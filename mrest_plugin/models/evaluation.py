@@ -29,6 +29,11 @@ def symbols_for(function: ca.Function) -> Any:
     return ca.SX if function.is_a("SXFunction") else ca.MX
 
 
+def may_fail(function: ca.Function) -> bool:
+    """Tell whether an evaluation can give up, as a solver inside it can. Arithmetic cannot."""
+    return not function.is_a("SXFunction") or bool(function.find_functions())
+
+
 class Binding:
     """A function bound to arrays: fill `points` and `shared`, call `run()`, read `results`."""
 
@@ -38,13 +43,14 @@ class Binding:
         self.results = np.zeros((count, function.nnz_out(0)))
         self._function = function if count == 1 else function.map(count, [False, True], [False])
         self._buffer, self.run = self._function.buffer()
+        self._may_fail = may_fail(function)
         self._buffer.set_arg(0, self.points.data)
         self._buffer.set_arg(1, self.shared.data)
         self._buffer.set_res(0, self.results.data)
 
     def failed(self) -> bool:
         """Tell whether the last run gave up, as a solver inside the model can."""
-        return bool(self._buffer.ret())
+        return self._may_fail and bool(self._buffer.ret())
 
 
 class PointFunction:

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ..core.checks import Array
+from ..models.evaluation import may_fail
 from .derivatives import Derivatives
 
 
@@ -126,8 +127,7 @@ class Call:
         )
         self.result = np.zeros(function.nnz_out(0))
         self._buffer, self._run = function.buffer()
-        # Only a function inside another, such as a root finder, can give up.
-        self._may_fail = not function.is_a("SXFunction") or bool(function.find_functions())
+        self._may_fail = may_fail(function)
         for i, argument in enumerate(self.arguments):
             self._buffer.set_arg(i, argument.data)
         self._buffer.set_res(0, self.result.data)

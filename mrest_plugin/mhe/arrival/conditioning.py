@@ -129,7 +129,7 @@ def _fuse(
     places: Array,
 ) -> Conditioned:
     values, R = observation.values, observation.R
-    H, residual = gaussian.identity(len(mean))[places], values - mean[places]
+    H, residual = gaussian.identity(len(mean)).take(places, 0), values - mean.take(places)
     left, unfixed = np.arange(len(places)), free
     if not free.size:
         mean, covariance, K, S = gaussian.update(mean, covariance, residual, H, R)

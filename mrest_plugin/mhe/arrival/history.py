@@ -29,6 +29,8 @@ from .screening import Screen
 from .selector import Selector, joint_with_start
 from .watch import TOLERANCE, Watcher
 
+_UNBOUNDED = np.array([[-np.inf], [np.inf]])
+
 
 class History:
     """The timeline of one run.
@@ -263,7 +265,7 @@ class History:
             return departure
         assert departure.limits is not None
         multipliers = self._pulls.multipliers(solved, departure.limits)
-        if not multipliers.any():
+        if not np.count_nonzero(multipliers):
             return departure
         pull, transition = self._pulls.of(multipliers, node, departure.transition, G)
         return departure._replace(pull=pull, transition=transition)
@@ -310,7 +312,7 @@ class History:
         transition, gain = departure.transition, None
         window, selector, (belief, sensitivities, with_start) = self.window, self.selector, before
         if self._arrival:
-            limits = np.array([[-np.inf], [np.inf]])
+            limits = _UNBOUNDED
             if departure.limits is not None:
                 limits = self.table.physical(departure.limits, "start")
             stage = ArrivalStage(window.stage, window.weights.huber, node, departure, limits)

@@ -22,11 +22,16 @@ class Screen:
 
     def concerns(self, nodes: Sequence[Node]) -> bool:
         """Tell whether the prediction has a say in any of the instants' readings."""
-        calls = (call for node in nodes for call in node.calls)
-        return any(call.gate is not None or call.share is not None for call in calls)
+        for node in nodes:
+            for call in node.calls:
+                if call.gate is not None or call.share is not None:
+                    return True
+        return False
 
     def gate(self, node: Node, transition: Transition, before: Belief) -> Node:
         """Return `node` with those decisions, given the belief at the instant before."""
+        if not (node.gated or self.concerns([node])):
+            return node
         decided = node
         if any(call.share is not None for call in node.calls):
             predicted = (transition.offset + transition.A.dot(before.x))[self._size :]

@@ -15,6 +15,8 @@ from . import vectors as host
 from .mirror import flatten
 from .structures import HostParts
 
+_NUMBERS = float, int, Real  # the first two are only quicker to check
+
 
 class Results:
     """Translates the estimates of one finished problem.
@@ -28,6 +30,8 @@ class Results:
     def __init__(self, mhe: Any, parts: HostParts, problem: Problem) -> None:
         self._mhe, self._parts, self._problem = mhe, parts, problem
         self._aux = Call(problem.aux)
+        # A model without expressions of its own has only the host's placeholder.
+        self._constant_aux = None if mhe.model.n_aux > 1 else self._aux().copy()
         self.own_aux: Any = None
         self._newest = {
             host.X0: parts.index["x"][-1, -1],
@@ -50,10 +54,10 @@ class Results:
         rows = slice(problem.n_variables, problem.n_variables + problem.n_host_rows)
         opt_x = estimate.solution.values[: problem.n_host]
         opt_p = estimate.parameters[: problem.n_host_parameters]
-        if self.own_aux is None:
-            aux = self._aux(values[: problem.n_variables], estimate.parameters).copy()
-        else:
+        if self.own_aux is not None:
             aux = flatten(self.own_aux(opt_x, opt_p))
+        elif (aux := self._constant_aux) is None:
+            aux = self._aux(values[: problem.n_variables], estimate.parameters).copy()
         return {
             host.OPT_X: opt_x,
             host.UNSCALED: opt_x * self._parts.scaling,
@@ -90,5 +94,5 @@ class Results:
         for name in settings.store_solver_stats:
             if name in fields:
                 value = stats.get(name)
-                row[name] = value if isinstance(value, float | int | Real) else np.nan
+                row[name] = value if isinstance(value, _NUMBERS) else np.nan
         return row

@@ -44,7 +44,7 @@ class Vectors:
 
     @property
     def time(self) -> float:
-        if not math.isfinite(t := float(self._mhe._t0[0])):
+        if not math.isfinite(t := float(self._mhe._t0.item(0))):
             raise InputError(f"t0 must be finite, got {t}")
         return t
 

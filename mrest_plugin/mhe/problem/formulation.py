@@ -32,6 +32,7 @@ from .terms import StageTerms
 from .weights import Weights
 
 _STAGE_ARGUMENTS = ("state", "v", "outliers", "slack")
+_ZERO = np.zeros(1)
 
 
 class _Counter:
@@ -176,7 +177,7 @@ class Problem:
     def gather(self, values: Array, parameters: Array, stages: Any) -> Array:
         """Return the points of the given stages."""
         physical = values[: self.n_variables] * self.scaling
-        return np.concatenate([physical, parameters, [0.0]])[self.points[stages]]
+        return np.concatenate([physical, parameters, _ZERO]).take(self.points[stages])
 
     def _lay_out(self, weights: Weights, single_slack: bool, padded: bool) -> None:
         index, stage, stages = self._parts.index, self._stage, self.stages

@@ -43,6 +43,10 @@ class Optima:
 
     def __init__(self, window: Window, table: Table) -> None:
         self._window, self._table = window, table
+        # Which state a column of the table is a value of, after the start of its stage.
+        self._state_of = np.zeros((table.width, window.stage.n_state))
+        self._state_of[table.at["end"]] = np.eye(window.stage.n_state)
+        self._state_of[table.states[1:-1], np.arange(window.stage.n_x)] = 1.0
 
     def best(
         self,
@@ -57,11 +61,15 @@ class Optima:
         """Return the better optimum. `places` is where the problem's table lies in its vectors."""
         if not (np.count_nonzero(solution.side) and self._curved):
             return solution, stats
+        inwards = self._weakly_held(solution, places, prior)
+        if not np.count_nonzero(inwards):
+            return solution, stats
         table = self._table
-        solved = table.read(solution, places)
-        move = self._move_inside(solved, bounds[:, places], prior)
+        least, most = table.physical(bounds[:, places[-1]], "end")
+        move = np.sign(inwards) * np.minimum(np.abs(inwards), 0.5 * (most - least))
         if not move.any():
             return solution, stats
+        solved = table.read(solution, places)
         # A long window may close with a stage beyond its nodes.
         rows = [node.row for node in nodes] + [nodes[-1].row] * (len(places) - len(nodes))
         points = table.points(solved.values, np.array(rows))
@@ -91,20 +99,17 @@ class Optima:
         terms = self._window.problem.programme.terms
         return not all(term.derivatives.has_linear_rows for term in terms)
 
-    def _move_inside(self, solved: Solution, bounds: Array, prior: Belief) -> Array:
-        """Return a standard deviation inwards for each weakly held state, or half its range."""
-        table, n_x, end = self._table, self._window.stage.n_x, self._table.at["end"]
+    def _weakly_held(self, solution: Solution, places: Array, prior: Belief) -> Array:
+        """Return a standard deviation inwards for each weakly held state, and 0 for the others."""
+        table, side = self._table, solution.side.take(places)
 
         def by_state(entries: Array) -> Array:
-            total = entries[0, table.at["start"]] + entries[:, end].sum(axis=0)
-            total[:n_x] += entries[:, table.states[1:-1]].sum(axis=(0, 1))
-            return total
+            return entries[0, table.at["start"]] + np.add.reduce(entries).dot(self._state_of)
 
         deviations = np.sqrt(np.abs(prior.P.diagonal()))
-        pull = by_state(np.abs(solved.multipliers * solved.side)) / table.scaling[end]
-        least, most = table.physical(bounds[:, -1], "end")
-        inwards = -np.sign(by_state(solved.side)) * (pull * deviations < _WEAK)
-        return inwards * np.minimum(deviations, 0.5 * (most - least))
+        pull = by_state(np.abs(solution.multipliers.take(places) * side))
+        weak = pull * deviations < _WEAK * table.scaling[table.at["end"]]
+        return -np.sign(by_state(side)) * deviations * weak
 
     def _bends(self, point: Array, node: Node, move: Array, prior: Belief) -> bool:
         stage = self._window.stage

@@ -38,6 +38,7 @@ class _Pattern(NamedTuple):
     guessed: tuple[Array, Array]
     exact: tuple[Array, Array]
     restated: list[tuple[int, int]]
+    has_inputs: bool
 
 
 class Packer:
@@ -116,11 +117,13 @@ class Packer:
             pattern = self._patterns[key][1]
         row, known = pattern.row.copy(), u
         row.put(pattern.rows, values)
-        row[at["p_set"]], row[at["tvp"]], row[at["guess"]] = node.p_set, node.tvp, u
+        row[at["p_set"]], row[at["tvp"]] = node.p_set, node.tvp
         row[at["length"].start] = node.length
         if node.entry:
             row[at["jump"]] = self._jumps.of(node.entry)
-        row.put(self._u_bounds, u / self._u_scaling)
+        if pattern.has_inputs:
+            row[at["guess"]] = u
+            row.put(self._u_bounds, u / self._u_scaling)
         if len(pattern.guessed[0]):
             row.put(at["guess"].start + pattern.guessed[1], row.take(pattern.guessed[0]))
             known = u.copy()
@@ -207,6 +210,7 @@ class Packer:
             (channels[guessed], inputs[guessed]),
             (channels[exact], inputs[exact]),
             list(zip(channels[restated], inputs[restated], strict=True)),
+            not unknown.all(),
         )
 
 

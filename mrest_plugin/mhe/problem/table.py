@@ -73,7 +73,8 @@ class Table:
 
     def read(self, solution: Solution, places: Array) -> Solution:
         """Return the entries of a solution at `places`."""
-        return Solution(*(vector.take(places) for vector in solution))
+        values, multipliers, side = solution
+        return Solution(values.take(places), multipliers.take(places), side.take(places))
 
     def write(self, table: Solution, places: Array, into: Solution) -> Solution:
         """Return `into` with `table` at `places`."""

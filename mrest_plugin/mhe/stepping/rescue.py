@@ -232,7 +232,7 @@ class Rescue:
     def _with_constants_checked(self, attempt: Attempt) -> Attempt:
         """Report exact readings of something given that differ from it. The solve ignored them."""
         window, estimate = self._window, attempt.estimate
-        if not window.packer.constant.any():
+        if not np.count_nonzero(window.packer.constant):
             return attempt
         y = estimate.parameters[window.problem.parameters["y"]]
         points = window.problem.gather(estimate.solution.values, estimate.parameters, slice(None))

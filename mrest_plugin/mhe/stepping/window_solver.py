@@ -47,9 +47,9 @@ class WindowSolver:
         unless the window is `choosing`.
         """
         attempt = self.attempt(nodes, last, start, choosing)
-        held = last._replace(holding=attempt.estimate.holding)
 
         def again(nodes: list[Node], start: Solution) -> Attempt:
+            held = last._replace(holding=attempt.estimate.holding)
             return self.attempt(nodes, held, start, choosing=False)
 
         return self._machinery.rescue.review(attempt, last, self._effort, again)
@@ -103,10 +103,9 @@ class WindowSolver:
         fade, parameters, bounds = self._numbers(filled)
         guesses, fresh = self._machinery.guesses, start is None
         start = start or guesses.shifted(last.solution, nodes[-1], parameters)
-        first = window.problem.variables["x"][0, -1]
-        x_first = start.values.take(first) * window.problem.scaling.take(first)
-        values = np.concatenate([x_first, inputs.state[len(first) :]])
-        prior = Belief(values, history.initial.P) if window.padded else summary.belief
+        prior = summary.belief
+        if window.padded:
+            prior = Belief(self._first_state(start), history.initial.P)
         if fresh:
             guesses.start_outliers(start.values, parameters, prior.P, nodes[-1].R)
 
@@ -119,8 +118,9 @@ class WindowSolver:
         holding = last.holding
         if choosing and (history.selector or inputs.held or holding.parameters):
             points = window.problem.gather(start.values, parameters, slice(None))
-            holding = self._choose(nodes, summary, points, last, values)
+            holding = self._choose(nodes, summary, points, last, self._first_state(start))
         if holding.states or holding.parameters:
+            values = self._first_state(start)
             window.set_prior(parameters, *hold(prior, holding, values, history.with_start(summary)))
             window.pin(bounds, parameters, holding)
         else:
@@ -128,6 +128,13 @@ class WindowSolver:
 
         estimate = Estimate(tuple(filled), prior, holding, fade, parameters, start)
         return Attempt(nodes, estimate, {}, bounds)
+
+    def _first_state(self, start: Solution) -> Array:
+        """Return x as `start` has it at the window's beginning, then the last estimate of p."""
+        problem, state = self._window.problem, self._inputs.state.copy()
+        first = problem.variables["x"][0, -1]
+        state[: len(first)] = start.values.take(first) * problem.scaling.take(first)
+        return state
 
     def _numbers(self, filled: list[Node]) -> tuple[Array | None, Array, Array]:
         """Return the window's fade, its parameters and its bounds."""

@@ -76,7 +76,7 @@ class ActiveSet:
         self._pin()
 
     def _sort(self, bounds: Array) -> Bounds:
-        lower, upper = bounds[0], bounds[1]
+        lower, upper = bounds[0].copy(), bounds[1].copy()
         if np.count_nonzero(lower <= upper) < len(lower):
             raise Declined("a lower bound is above its upper bound")
         fixed = lower == upper
@@ -157,13 +157,15 @@ class ActiveSet:
         """Add violated bounds and drop those that pull the wrong way. Tell whether any was."""
         places, (is_variable, lower, upper) = self.bounds.open, self.bounds.of_open
         side, unknown = self.side.take(places), (z + step).take(places)
-        if is_variable[-1] and not np.count_nonzero(side):  # no complement is needed
+        only_variables = is_variable[-1]  # as they come before the rows
+        if only_variables and not np.count_nonzero(side):  # no complement is needed
             value, wrong = unknown, (unknown > upper) | (unknown < lower)
         else:
-            complement = self.complement(step).take(places)
-            value = np.where(is_variable, unknown, -complement)
-            pull = np.where(is_variable, complement, unknown) * side
-            wrong = np.where(side, pull < 0, (value > upper) | (value < lower))
+            value, multiplier = unknown, self.complement(step).take(places)
+            if not only_variables:
+                value = np.where(is_variable, unknown, -multiplier)
+                multiplier = np.where(is_variable, multiplier, unknown)
+            wrong = np.where(side, multiplier * side < 0, (value > upper) | (value < lower))
         if not np.count_nonzero(wrong):
             return False
 

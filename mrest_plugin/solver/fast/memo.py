@@ -15,7 +15,8 @@ Result = TypeVar("Result")
 class Memo(Generic[Result]):
     """A function of arrays of fixed shapes that keeps its last result, which nobody may modify.
 
-    The arrays are compared bit for bit, so no result depends on an earlier call.
+    The arrays are compared bit for bit, so no result depends on an earlier call. The function must
+    not return views of them.
     """
 
     def __init__(self, function: Callable[..., Result]) -> None:
@@ -25,5 +26,5 @@ class Memo(Generic[Result]):
     def __call__(self, *arrays: Array) -> Result:
         key = tuple(map(np.ndarray.tobytes, arrays))
         if key != self._last[0]:
-            self._last = key, self._function(*map(np.ndarray.copy, arrays))
+            self._last = key, self._function(*arrays)
         return self._last[1]

@@ -101,6 +101,7 @@ class NewtonSolver:
         conditions.begin(task.p)
         self._task, start, active = task, task.start, self._active
         active.begin(task.bounds, start.side, task.effort.spend)
+        self._x, self._lowest, self._highest = z[:n], task.domain[0, :n], task.domain[1, :n]
         self._judge = Convergence(conditions, active)
         self._line = LineSearch(conditions, active, self._advance)
         z[:n], z[n:] = start.values[:n], start.multipliers[n:]
@@ -248,9 +249,7 @@ class NewtonSolver:
 
     def _keep_inside(self) -> None:
         if len(self._active.bounds.open):
-            n, (lower, upper) = self._conditions.n, self._task.domain
-            x = self._conditions.z[:n]
-            np.minimum(np.maximum(x, lower[:n]), upper[:n], out=x)
+            np.minimum(np.maximum(self._x, self._lowest), self._highest, out=self._x)
 
     def _point(self, z: Array) -> Solution:
         """Return z as a start for another solve."""

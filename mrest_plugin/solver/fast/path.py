@@ -27,6 +27,7 @@ class FastPath:
     def __deepcopy__(self, memo: dict[int, Any]) -> FastPath:
         return FastPath(self._programme)  # it holds only working space
 
+    @np.errstate(all="ignore")
     def solve(
         self, start: Solution, p: Array, bounds: Array, stated_once: Array, budget: Budget
     ) -> tuple[Solution, dict[str, Any]]:
@@ -41,12 +42,11 @@ class FastPath:
         limits = self._programme.without_unused(stated_once, start.values)
         task = Task(start, p, limits, bounds, effort, watch)
         try:
-            with np.errstate(all="ignore"):
-                try:
-                    found = self._from_inside(self._newton, task)
-                except Zigzag as stopped:
-                    assert pieces
-                    found = pieces.descend(stopped.point, partial(self._from_inside, self._held))
+            try:
+                found = self._from_inside(self._newton, task)
+            except Zigzag as stopped:
+                assert pieces
+                found = pieces.descend(stopped.point, partial(self._from_inside, self._held))
         except Declined as reason:
             return start, failure(str(reason)) | {"iter_count": effort.steps}
         return found.solution, {

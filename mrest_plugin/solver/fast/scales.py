@@ -22,7 +22,7 @@ _GUESS, _FINE, _FINEST = 1e-2, 1e-5, 1e-8
 class _Sources(NamedTuple):
     """Where scales come from: the variables' `own` precision, if they are noise that has a cost.
 
-    `variance` is that of such noise while it is free to move, and 0 for all other variables.
+    `variance` is that of such noise, and 0 for all other variables.
     """
 
     own: Array
@@ -62,8 +62,11 @@ class Scales:
         """
         n = self._n
         moving, active = free[:n], free[n:]
-        extra = () if added is None else (added[:n],)
-        precision = self._precisions(self._sources(self._curvature, moving, *extra), moving, active)
+        if added is None:
+            sources = self._sources(self._curvature)
+        else:
+            sources = self._find_sources(self._curvature, added[:n])
+        precision = self._precisions(sources, moving, active)
         # Noise that is lost in a quantity's rounding error gives it no scale.
         least = np.maximum(_FINEST * self._magnitude, self.widened)
         variance = np.maximum(1 / precision, least * least)
@@ -85,15 +88,15 @@ class Scales:
         """Tell whether a scale may be so far too small that a solve would not show it."""
         return bool(np.count_nonzero(scale[: self._n] < _FINE * self._magnitude))
 
-    def _find_sources(self, curvature: Array, moving: Array, added: Any = 0.0) -> _Sources:
+    def _find_sources(self, curvature: Array, added: Any = 0.0) -> _Sources:
         own, is_source = np.abs(curvature) + added, self._is_noise & (curvature > 0)
-        return _Sources(own, is_source, moving / np.where(is_source, own, np.inf))
+        return _Sources(own, is_source, 1 / np.where(is_source, own, np.inf))
 
     def _precisions(self, sources: _Sources, moving: Array, active: Array) -> Array:
         """Spread the precision of the noise to the other variables. Infinity is not yet known."""
         (own, is_source, variance), self.held = sources, True
         for _ in range(_SWEEPS):
-            spread = self._of_rows(variance)
+            spread = self._of_rows(moving * variance)
             told = self._of_variables(active / np.where(spread, spread, np.inf))
             precision = np.where(is_source, own, np.where(told, told + own, np.inf))
             unknown = precision == np.inf
@@ -103,7 +106,7 @@ class Scales:
             unknown = precision == np.inf
             if not unknown.dot(moving):
                 return np.where(unknown, 1.0, precision)
-            variance = moving / precision
+            variance = 1 / precision
         self.held = np.append(own + self._of_variables(active) > 0, np.ones(self._m, bool))
         # No noise reaches these, but a prior may.
         precision = self._shared(np.where(unknown & (own > 0), own, precision))
