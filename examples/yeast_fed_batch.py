@@ -6,102 +6,78 @@ on-line biomass estimate at each assay's sample time, against that assay, which 
 then. docs/logs.md says where to get the files.
 """
 
-from __future__ import annotations
-
 import argparse
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import mrest_plugin
-from mrest_plugin import InputError, read_log, replay
+import mrest_plugin as mp
 from mrest_plugin.plants import yeast
 
 warnings.filterwarnings("ignore", module="do_mpc")  # about its optional features
 
-HOUR = pd.Timedelta(hours=1)
-T_STEP, DELAY = 0.1, 1.0  # hours
+HOUR, T_STEP, DELAY = pd.Timedelta(hours=1), 0.1, 1.0
 ASSAYS = {"cx": "biomass", "cs": "glucose", "ce": "ethanol"}
-
-# The settings are the same for every run. Errors are standard deviations.
-# An assay has a floor in g/L, from weighing or the baseline, and a share, from dilution.
-ASSAY_ERROR = {"biomass": (0.2, 0.05), "glucose": (0.2, 0.1), "ethanol": (0.3, 0.1)}
 DETECTION_LIMIT = 0.1  # g/L, about the least that the laboratory ever reports
-# The files do not give it. Twenty such samples are a fifth of the broth, too much to ignore.
-SAMPLE_VOLUME = 0.005  # L
-# The model misses the off-gas by about 0.1 vol % for an hour at a time. As white noise on readings
-# that come every step, that is worth this much.
-CO2_ERROR = 0.1 * np.sqrt(2 * 1.0 / T_STEP)
+SAMPLE_VOLUME = 0.005  # L. The files do not give it. Twenty such samples are a fifth of the broth.
 CO2_SETTLING = 0.5  # hours for the broth, the head space and the line to fill
-CO2_OF_AIR = 0.15  # vol %; below it, the analyser is not on the reactor
-# Over one hour. Glucose and ethanol follow from balances, the yield changes with the culture's
-# age, and an analyser's calibration hardly moves.
+
+# The settings are the same for every run. Errors are standard deviations. The model misses the
+# off-gas by 0.1 vol % for an hour at a time, which is worth this much white noise at every step.
+ERROR = {"co2": 0.1 * np.sqrt(2 / T_STEP), "biomass": 0.1, "glucose": 0.2, "ethanol": 0.3}
+# Over one hour. Balances hold well, the yield changes with age, and a calibration hardly moves.
 DRIFT = {"mS": 0.002, "mX": 0.1, "mE": 0.01, "V": 0.0, "uptake": 0.3, "growth": 0.03, "gain": 0.01}
-# Off-gas spikes are common. An assay is refused only for a blunder, as nothing else can replace it.
-GATE = {"co2": 3.0, "biomass": 10.0, "glucose": 10.0, "ethanol": 10.0}
-HUBER = 2.0
 # No yield beyond 0.7 g/g, and nothing that would make the model meaningless.
 LIMITS = {"mX": (0.01, np.inf), "V": (0.1, np.inf), "growth": (0.0, 1.3), "gain": (0.1, np.inf)}
+OPTIONS = {
+    "relative_noise": dict.fromkeys(ASSAYS.values(), 0.04),  # from diluting a sample
+    # With less CO2, the analyser is not on the reactor. A biomass of 0 was not measured.
+    "valid": {"co2": (0.15, 100), "biomass": (0.01, None)},
+    # Off-gas spikes are common. An assay is refused only for a blunder, as nothing can replace it.
+    "gate": {"co2": 3.0, "biomass": 10.0, "glucose": 10.0, "ethanol": 10.0},
+}
 
 
-def load_assays(path: Path) -> tuple[pd.DataFrame, pd.Timestamp]:
-    """Return the assays in hours from the file's first row, and the time of that row."""
-    log = read_log(path)
-    if log["time"].dtype.kind != "M":
-        raise InputError(f"{path} has no dates (column ts) to line up with the off-gas")
-    start = pd.Timestamp(log.attrs["start"])
-    log = log.assign(
-        time=(log["time"] - start) / HOUR, channel=log["channel"].str.lower().map(ASSAYS)
-    )
-    log = log[log["time"] >= 0].dropna(subset="channel").drop(columns="arrival")
-    # This laboratory writes 0 for "not detected". A biomass of 0 was not measured.
-    log = log[(log["value"] > 0) | (log["channel"] != "biomass")].copy()
-    if not (log["channel"] == "biomass").any():
-        raise InputError(f"{path} has no biomass assay (column cX) to score against")
-    log.loc[log["value"] <= 0, ["value", "below"]] = DETECTION_LIMIT, True
-    floor, share = np.transpose([ASSAY_ERROR[name] for name in log["channel"]])
-    return log.assign(variance=floor**2 + (share * log["value"]) ** 2), start
+def load(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the assays, and each step's median CO2, in hours from the first row of the assays."""
+    assays, gas = mp.read_log(folder / "offline.csv"), mp.read_log(folder / "CO2.dat")
+    if assays["time"].dtype.kind != "M" or gas["time"].dtype.kind != "M":
+        raise mp.InputError("offline.csv or CO2.dat has no dates, to line the two up by")
+    start = pd.Timestamp(assays.attrs["start"])
+    assays["time"], gas["time"] = (assays["time"] - start) / HOUR, (gas["time"] - start) / HOUR
+    assays = assays.assign(channel=assays["channel"].str.lower().map(ASSAYS), arrival=np.nan)
+    undetected = (assays["value"] <= 0) & (assays["channel"] != "biomass")  # written as 0 here
+    assays.loc[undetected, ["value", "below"]] = DETECTION_LIMIT, True
+    gas = gas[gas["channel"].str.contains("concentration|co2", case=False)]
+    if gas.empty or "biomass" not in set(assays["channel"]):
+        raise mp.InputError("offline.csv needs a column cX, and CO2.dat one Concentration [Vol.%]")
+    gas = gas[gas["time"] > max(gas["time"].min(), 0) + CO2_SETTLING]
+    medians = gas["value"].groupby(np.ceil(gas["time"] / T_STEP) * T_STEP).median().reset_index()
+    return assays.dropna(subset="channel").query("time >= 0"), medians.assign(channel="co2")
 
 
-def load_off_gas(path: Path, start: pd.Timestamp) -> pd.DataFrame:
-    """Return the median CO2 of each step, stamped at the step's end, when it is known."""
-    log = read_log(path)
-    log = log[log["channel"].str.contains("concentration|co2", case=False)]
-    if log.empty or log["time"].dtype.kind != "M":
-        raise InputError(f"{path} has no dated CO2 readings (column Concentration [Vol.%])")
-    hours = (log["time"] - start) / HOUR
-    trusted = (hours > max(hours.min(), 0) + CO2_SETTLING) & (log["value"] > CO2_OF_AIR)
-    medians = log["value"][trusted].groupby(np.ceil(hours[trusted] / T_STEP) * T_STEP).median()
-    return medians.reset_index().assign(channel="co2", below=False)
-
-
-def flows(feed_on: float, sample_times: Any) -> Callable[[float], list[float]]:
-    """Return the feed and the withdrawal, as means over the step that starts at a given time."""
-    sample_steps = np.ceil(np.unique(sample_times) / T_STEP - 1e-9)
-
-    def during_step(t: float) -> list[float]:
-        feeding = np.clip((t + T_STEP - feed_on) / T_STEP, 0, 1)
-        samples = np.count_nonzero(sample_steps == round(t / T_STEP))
-        return [yeast.FEED * feeding, samples * SAMPLE_VOLUME / T_STEP]
-
-    return during_step
+def operations(feed_on: float, sampled: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a log of the inputs, and the jumps by which samples take their share of the broth."""
+    flows = [(0.0, "drawn", 0.0), (0.0, "feed", 0.0), (feed_on, "feed", yeast.FEED)]
+    t = np.unique(sampled)
+    volume = yeast.VOLUME + yeast.FEED * (t - feed_on).clip(0) - SAMPLE_VOLUME * np.arange(len(t))
+    samples = pd.DataFrame({"time": t, "scale": 1 - SAMPLE_VOLUME / volume})
+    jumps = pd.concat(samples.assign(state=name) for name in ("mS", "mX", "mE", "V"))
+    return pd.DataFrame(flows, columns=["time", "channel", "value"]), jumps
 
 
 def make_estimator(kind: str, glucose: float, biomass: float) -> Any:
     model, n = yeast.make_model(), len(yeast.STATES)
     x0 = np.array([glucose, biomass, 0.0, yeast.VOLUME, 1.0, 1.0, 1.0])
     P0 = np.square([0.2 * glucose + 0.1, 0.2 * biomass, 0.05, 0.01, 0.3, 0.1, 0.3])
-    Qc = np.square(list(DRIFT.values()))
-    R = np.square([CO2_ERROR, *(floor for floor, _ in ASSAY_ERROR.values())])
+    Qc, R = np.square(list(DRIFT.values())), np.square(list(ERROR.values()))
     if kind == "mhe":
-        mhe = mrest_plugin.MultirateMHE(model, yeast.PARAMETERS)
-        mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.huber = 12, T_STEP, HUBER
-        # In a continuous do-mpc model, the noise adds to the rate.
-        Q = Qc[:n][Qc[:n] > 0] / T_STEP
+        mhe = mp.MultirateMHE(model, yeast.PARAMETERS)
+        mhe.set_param(n_horizon=12, t_step=T_STEP, **OPTIONS)
+        Q = Qc[:n][Qc[:n] > 0] / T_STEP  # in a continuous do-mpc model, the noise adds to the rate
         mhe.set_covariances(P0=P0[:n], P_p=P0[n:], Q=Q, Q_p=Qc[n:] * T_STEP, R=R)
         for name, (lower, upper) in LIMITS.items():
             group = "_x" if name in yeast.STATES else "_p_est"
@@ -110,48 +86,13 @@ def make_estimator(kind: str, glucose: float, biomass: float) -> Any:
         mhe.x0, mhe.p_est0 = x0[:n], x0[n:]
         mhe.set_initial_guess()
         return mhe
-    lower, upper = np.transpose([LIMITS.get(name, (-np.inf, np.inf)) for name in DRIFT])
-    filters: dict[str, Any] = {
-        "ekf": mrest_plugin.MultirateExtendedKalmanFilter,
-        "ukf": mrest_plugin.MultirateUnscentedKalmanFilter,
-    }
-    kf = filters[kind].from_model(
-        model, T_STEP, yeast.PARAMETERS, gate=GATE, project=lambda x: np.clip(x, lower, upper)
+    bounds = np.transpose([LIMITS.get(name, (-np.inf, np.inf)) for name in DRIFT])
+    cls = mp.MultirateUnscentedKalmanFilter if kind == "ukf" else mp.MultirateExtendedKalmanFilter
+    kf = cls.from_model(
+        model, T_STEP, yeast.PARAMETERS, project=lambda x: x.clip(*bounds), **OPTIONS
     )
     kf.x, kf.P, kf.Q, kf.R = x0, np.diag(P0), np.diag(Qc * T_STEP), np.diag(R)
     return kf
-
-
-def simulate(
-    glucose: float, biomass: float, inputs: Callable[[float], Any], end: float
-) -> pd.Series:
-    """Return the biomass in g/L of the model as its source gives it, with no readings."""
-    kf = mrest_plugin.MultirateExtendedKalmanFilter.from_model(
-        yeast.make_model(rounding=0.0), T_STEP, p={"growth": 1.0, "gain": 1.0}
-    )
-    kf.x = np.array([glucose, biomass, 0.0, yeast.VOLUME, 1.0])
-    curve = {0.0: biomass / yeast.VOLUME}
-    while kf.t < end:
-        kf.predict(u=inputs(kf.t))
-        curve[kf.t] = kf.x[1] / kf.x[3]
-    return pd.Series(curve)
-
-
-def rmse(estimate: pd.Series, assays: pd.DataFrame) -> float:
-    """Compare each assay with the newest estimate that there was when it was drawn."""
-    known = estimate.asof(assays["time"].to_numpy() + 1e-9).to_numpy()
-    return float(np.sqrt(np.mean((known - assays["value"].to_numpy()) ** 2)))
-
-
-def save_plot(result: Any, model_alone: pd.Series, path: str) -> None:
-    labels = {"biomass": "biomass, g/L", "glucose": "glucose, g/L", "ethanol": "ethanol, g/L"}
-    labels |= {"co2": "off-gas CO2, vol %", "growth": "yield / nominal", "gain": "CO2 gain"}
-    figure = result.plot(list(labels))
-    for ax in figure.axes:
-        ax.set(ylabel=labels[ax.get_ylabel()], xlabel=ax.get_xlabel() and "time, h")
-    line = figure.axes[0].plot(model_alone, ":", color="black", label="model alone")
-    figure.axes[0].legend(handles=line, loc="upper left")
-    figure.savefig(path, dpi=120)
 
 
 def main() -> None:
@@ -167,38 +108,39 @@ def main() -> None:
     if not (args.glucose >= 0 and args.biomass > 0):
         parser.error("--glucose must not be negative, and --biomass must be positive")
     try:
-        assays, start = load_assays(args.folder / "offline.csv")
-        gas = load_off_gas(args.folder / "CO2.dat", start)
-    except (OSError, InputError) as error:
+        assays, gas = load(args.folder)
+    except (OSError, mp.InputError) as error:
         parser.error(str(error))
-    if args.quick:
-        assays = assays[assays["time"] <= 4]
+    assays = assays.query("time <= 4") if args.quick else assays
+    flows, jumps = operations(args.feed_on, assays["time"])
     end = assays["time"].max() + DELAY + T_STEP
-    log = pd.concat([assays, gas[gas["time"] < end]], ignore_index=True)
 
-    inputs = flows(args.feed_on, assays["time"])
-    estimator = make_estimator(args.estimator, args.glucose, args.biomass)
-    delays = dict.fromkeys(ASSAYS.values(), DELAY)
-    result = replay(estimator, log, inputs=inputs, delays=delays)
+    def run(kind: str, log: pd.DataFrame, **options: Any) -> Any:
+        estimator = make_estimator(kind, args.glucose, args.biomass)
+        return mp.replay(estimator, log, mean_inputs=True, end=end, **options)
 
-    scored = assays[assays["channel"] == "biomass"]
-    held = pd.Series(
-        [args.biomass / yeast.VOLUME, *scored["value"]], [0, *(scored["time"] + DELAY)]
-    )
-    ours = args.estimator.upper()
+    log = pd.concat([flows, assays, gas[gas["time"] < end]])
+    result = run(args.estimator, log, jumps=jumps, delays=dict.fromkeys(ASSAYS.values(), DELAY))
+    scored = assays.query("channel == 'biomass' and value > 0").set_index("time")["value"]
     estimates = {
-        "hold the last assay": held,
-        "model alone": simulate(args.glucose, args.biomass, flows(args.feed_on, []), end),
-        "model with samples drawn": simulate(args.glucose, args.biomass, inputs, end),
-        ours: result.outputs["biomass"],
+        "hold the last assay": pd.Series(
+            [args.biomass / yeast.VOLUME, *scored], [0, *(scored.index + DELAY)]
+        ),
+        "model alone": run("ekf", flows).outputs["biomass"],
+        "model with samples drawn": run("ekf", flows, jumps=jumps).outputs["biomass"],
+        args.estimator.upper(): result.outputs["biomass"],
     }
-    save_plot(result, estimates["model alone"], args.output)
-    print(result)
-    print(f"\nBiomass RMSE over {len(scored)} assays, with an imposed delay of {DELAY:g} h")
-    for name, estimate in estimates.items():
-        print(f"  {name:<26}{rmse(estimate, scored):6.2f} g/L")
-    print(f"\nPlot saved as {args.output}")
-    print(f"RMSE {rmse(estimates[ours], scored):.3f} g/L")
+    print(f"{result}\n\nBiomass RMSE over {len(scored)} assays, with a delay of {DELAY:g} h")
+    for name, estimate in estimates.items():  # as it stood when each sample was drawn
+        errors = estimate.asof(scored.index + 1e-9).to_numpy() - scored.to_numpy()
+        print(f"  {name:<26}{(rmse := np.sqrt(np.mean(errors**2))):6.2f} g/L")
+
+    units = {"time": "h", "co2": "vol %"} | dict.fromkeys(ASSAYS.values(), "g/L")
+    figure = result.plot([*ASSAYS.values(), "co2", *yeast.PARAMETERS], units=units)
+    line = figure.axes[0].plot(estimates["model alone"], "k:", label="model alone")
+    figure.axes[0].legend(handles=line, loc="upper left")
+    figure.savefig(args.output, dpi=120)
+    print(f"\nPlot saved as {args.output}\nRMSE {rmse:.3f} g/L")
 
 
 if __name__ == "__main__":
