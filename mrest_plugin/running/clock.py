@@ -41,8 +41,8 @@ class Clock:
             return cls(t0 * unit if start is None else as_number("start", start), unit, t0)
         if not isinstance(time_unit, _DURATIONS) or _duration("time_unit", time_unit).value <= 0:
             raise InputError(
-                f"the log has dates, so time_unit must give the estimator's unit of time, such as "
-                f"'s', 'min' or 'h'; got {time_unit!r}"
+                f"the times are dates, so time_unit must give the estimator's unit of time, such "
+                f"as 's', 'min' or 'h'; got {time_unit!r}"
             )
         first = times.min()
         start = _moment("start", start, first)

@@ -72,8 +72,6 @@ def plot_result(
     if residuals:
         panels = _with_residuals(panels)
 
-    index = result.estimates.index
-    dated = isinstance(index, pd.DatetimeIndex)
     if axes is None:
         axes = _new_axes(len(panels), _with_unit("time", units.get("time")))
     axes = np.ravel(axes)
@@ -84,12 +82,17 @@ def plot_result(
         _DRAW[panel.kind](ax, result, panel.name)
         ax.set_ylabel(panel.label(units), parse_math=False)
         ax.grid(alpha=0.3)
-        if dated:
-            locator = mdates.AutoDateLocator(index.tz, maxticks=8, minticks=3)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, index.tz))
+        label_dates(ax, result.estimates.index)
     _add_legend(axes)
     return axes[0].figure
+
+
+def label_dates(ax: Any, times: pd.Index) -> None:
+    """Give the time axis short labels in the log's own zone, if its times are dates."""
+    if isinstance(times, pd.DatetimeIndex):
+        locator = mdates.AutoDateLocator(times.tz, maxticks=8, minticks=3)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, times.tz))
 
 
 def _with_unit(text: str, unit: str | None) -> str:

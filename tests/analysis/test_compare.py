@@ -119,6 +119,15 @@ def test_the_standard_error_is_the_scatter_of_the_difference():
     assert coverages.mean() == pytest.approx(0.95, abs=0.02)
 
 
+def test_the_plot_of_a_dated_log_shows_its_local_hours():
+    kf = MultirateKalmanFilter(1, 1, channels=["lab"])
+    kf.H[:] = 1
+    times = pd.date_range("2024-05-13 09:00", periods=6, freq="h", tz="Europe/Berlin")
+    log = pd.DataFrame({"time": times, "channel": "lab", "value": 1.0})
+    course, _ = compare({"KF": kf}, log, "lab", time_unit="h").plot().axes
+    assert [label.get_text() for label in course.get_xticklabels()] == list(times.strftime("%H:%M"))
+
+
 def test_a_filter_with_no_inputs_and_censored_results():
     kf = MultirateKalmanFilter(1, 1, channels=["lab"])
     kf.H[:], kf.x[:], kf.Q = 1, 2, 0.1

@@ -96,6 +96,8 @@ class Comparison:
         """
         import matplotlib.pyplot as plt  # only here, because it is slow to import
 
+        from ...running.plotting import label_dates
+
         log = max(self._results) if log is None else log
         if log not in self._results:
             raise InputError(f"log must be one of those scored, {list(self._results)}; got {log!r}")
@@ -104,6 +106,7 @@ class Comparison:
         )
         styles = {name: _STYLES.get(name, (f"C{i}", "-")) for i, name in enumerate(self._squares)}
         self._draw_course(course, log, styles)
+        label_dates(course, self._curves[log, BASELINES[0]].index)
         colours, table = [colour for colour, _ in styles.values()], self.table
         bars.barh(table.index, table["rmse"], xerr=table["standard_error"].fillna(0), color=colours)
         bars.axvline(table.loc["bias update", "rmse"], color="0.2", linestyle="--", linewidth=0.8)

@@ -257,7 +257,7 @@ def test_memory_is_flat():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"time_unit": None}, "time_unit"),
+        ({"time_unit": None}, "the times are dates, so time_unit"),
         ({"start": "soon"}, "start"),
         ({"start": None}, "start"),
         ({"inputs": [1]}, "inputs"),
