@@ -1,5 +1,6 @@
 """A saved MHE carries on exactly."""
 
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from mrest_plugin import Below, CheckpointError, MultirateMHE
 from mrest_plugin.plants import cstr
+from tests.mhe import released_runs
 from tests.mhe.projects import pendulum, pendulum_mhe, pendulum_readings, scalar_mhe
 
 RUN = cstr.simulate(30, nominal=True, measured=("T", "h", "c"))
@@ -95,3 +97,28 @@ def test_the_version_1_file_still_opens():
     loaded.load_state(Path(__file__).parents[1] / "checkpoints" / "mhe_v1.npz")
     expected = drive(saved_reactor(**settings), range(14, 30))
     assert_allclose(drive(loaded, range(14, 30)), expected, rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "saved"),
+    [
+        ("nl_cons", [0.7762849490868377, 0.4921080174728312]),
+        ("correlated_huber", [0.8443752572408432, 0.5052769092031936]),
+        ("legendre_dae", [0.7779374994117615, 0.4939127850208275]),
+    ],
+)
+def test_a_released_run_opens_whole_though_its_problem_has_changed(name, saved):
+    loaded, own = released_runs.build(name), released_runs.build(name)
+    loaded.load_state(Path(__file__).parents[1] / "checkpoints" / f"mhe_{name}_v1.npz")
+    assert loaded.x0.cat.nonzeros() == saved
+    released_runs.drive(own, range(released_runs.SAVED_AT))
+    for found, right in zip(loaded.smooth()[:2], own.smooth()[:2], strict=True):
+        assert_allclose(found, right, atol=1e-6)
+
+    steps = range(released_runs.SAVED_AT, released_runs.STEPS)
+    untouched = copy.deepcopy(loaded), copy.deepcopy(own)
+    assert_allclose(*(released_runs.drive(mhe, steps) for mhe in untouched), atol=5e-3)
+    for mhe in (loaded, own):  # the file's own records are absorbed again
+        mhe.retract("probe", t=3)
+        mhe.add_jump([0.01, 0.0], t=4)
+    assert_allclose(*(released_runs.drive(mhe, steps) for mhe in (loaded, own)), atol=1e-6)
