@@ -46,6 +46,10 @@ def batch_solution():
     for k in range(STEPS):
         terms.append((at[k + 1] - A @ at[k], B * U[k], Q))
         terms.append((NOW @ at[k + 1] + BEFORE @ at[k], Y[k] - D * U[k], R))
+    return least_squares(terms, at)
+
+
+def least_squares(terms, at):
     P = np.linalg.inv(sum(M.T @ np.linalg.solve(C, M) for M, _, C in terms))
     x = P @ sum(M.T @ np.linalg.solve(C, target) for M, target, C in terms)
     return x.reshape(-1, 2), np.array([S @ P @ S.T for S in at])
@@ -113,3 +117,19 @@ def test_replay_gives_the_channels_values_in_hindsight():
     xs, _ = batch_solution()
     expected = xs[1:] @ NOW.T + xs[:-1] @ BEFORE.T + np.outer(U, D)
     assert_allclose(mp.replay(make(EKF), log).smoothed_outputs.iloc[1:], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("cls", FILTERS)
+def test_the_algebraic_state_of_a_step_sees_the_jump_before_it(cls):
+    scale, shift = np.array([0.5, 2.0]), np.array([1.0, -1.0])
+    at = [np.eye(2, 2 * STEPS + 2, 2 * k) for k in range(STEPS + 1)]
+    terms, kf = [(at[0], X0, P0)], run(make(cls), ())
+    for k in range(STEPS):
+        start, added = (scale[:, None] * at[k], shift) if k % 3 == 0 else (at[k], np.zeros(2))
+        terms.append((at[k + 1] - A @ start, B * U[k] + A @ added, Q))
+        terms.append((NOW @ at[k + 1] + BEFORE @ start, Y[k] - D * U[k] - BEFORE @ added, R))
+    for t in (3.0, 0.0):
+        kf.add_jump(shift, t, scale=scale)
+    xs, atol = least_squares(terms, at)[0], 0.08 if cls is ENKF else 1e-7
+    assert_allclose(kf.smooth()[1], xs, atol=atol)
+    assert_allclose(kf.forecast(1, 0.0)[1], [A @ xs[-1]], atol=atol)

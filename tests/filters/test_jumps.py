@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,13 +10,13 @@ from filterpy.kalman import MerweScaledSigmaPoints
 from scipy.linalg import expm
 
 from mrest_plugin import (
+    Above,
     Bounds,
     InputError,
     LateMeasurementError,
     LiftedKalmanFilter,
     MultirateEnsembleKalmanFilter,
     MultirateExtendedKalmanFilter,
-    MultirateKalmanFilter,
     MultirateUnscentedKalmanFilter,
     Nondecreasing,
     RecedingHorizonKalmanFilter,
@@ -304,3 +305,19 @@ def test_a_forecast_that_fails_changes_nothing():
     with pytest.raises(TypeError):
         kf.forecast(2, unknown=1.0)
     assert zoo.everything(kf) == before
+
+
+def test_the_stored_file_of_version_2_still_loads():
+    loaded, expected = zoo.make("kf"), with_all_that_version_2_added()
+    loaded.load_state(Path(__file__).parents[1] / "checkpoints" / "kf_v2.npz")
+    for kf in (loaded, expected):
+        kf.update({"lab": 0.7}, t=0.2)
+    assert_close(loaded.x, expected.x)
+    assert loaded.valid == expected.valid
+
+
+def with_all_that_version_2_added():
+    kf = with_jumps("kf", late=True)
+    kf.valid, kf.relative_noise = {"lab": (0, None)}, {"lab": 0.1}
+    kf.update({"lab": Above(0.9)}, t=0.5)
+    return kf
