@@ -274,7 +274,7 @@ class MultirateEnsembleKalmanFilter(
         x, P = as_vector("x", x, self.dim_x), covariance("P", P, self.dim_x)
         members = equations.fresh_members(x, P, self.t)
         attributes = {"x": x, "x_prior": x, "x_post": x, "P": P, "P_prior": P, "P_post": P}
-        self.__dict__.update(fresh(attributes), sigmas=members.copy())
+        self._multirate.assign(fresh({**attributes, "sigmas": members}))
         equations.drawn = Drawn(Belief(x, P, members))
 
     def predict(self, *, dt: float | None = None, **fx_args: Any) -> None:

@@ -468,7 +468,21 @@ def test_a_property_that_changes_nothing_allows_late_readings():
     assert_same_estimate(kf, three_steps(fk.KalmanFilter), 1e-12)
 
 
-# Numbers.
+def test_predict_x_and_initialize_work_through_a_property():
+    def predict_x(kf, u=0):
+        kf.x = 0.9 * kf.x + 1
+
+    members = {**guarded("x", np.copy), "predict_x": predict_x}
+    host, kf = (type("Guarded", (base,), members)(2, 1) for base in (fk.ExtendedKalmanFilter, EKF))
+    for f in (host, kf, host, kf):
+        f.predict()
+    assert_same_estimate(kf, host, 1e-12)
+    ensemble = type("Guarded", (EnKF,), members)(np.ones(2), np.eye(2), 1, 1.0, 5, np.sum, np.add)
+    ensemble.initialize([5.0, 6.0], np.eye(2))
+    assert ensemble.x.tolist() == [5.0, 6.0]
+
+
+# Hooks and rounding.
 
 
 def test_the_unscented_filter_uses_an_approximate_inv_as_filterpy_does():

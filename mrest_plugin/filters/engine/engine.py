@@ -144,7 +144,7 @@ class Engine:
             attributes = {**state.written, **attributes}
         if state.live:
             state.live = {}
-        show = self._assign if self._has_setters else self.kf.__dict__.update
+        show = self.assign if self._has_setters else self.kf.__dict__.update
         try:
             if position:
                 timeline.swap(position, instants)
@@ -158,7 +158,8 @@ class Engine:
                 show(attributes)
             raise
 
-    def _assign(self, attributes: dict[str, Any]) -> None:
+    def assign(self, attributes: dict[str, Any]) -> None:
+        """Set attributes one by one, so that a subclass's setters see them."""
         for name, value in attributes.items():
             setattr(self.kf, name, value)
 

@@ -107,6 +107,7 @@ def run_method(
             setattr(kf, name, fresh(value))
         before = scratch.copy()
         returned, report = method(), state.report
+        scratch.update(x=kf.x, P=kf.P)  # a subclass's property holds them under other names
     finally:
         kf.__dict__ = held
         vars(state).update(held_state)
