@@ -115,32 +115,24 @@ def main() -> None:
     flows, jumps = operations(args.feed_on, assays["time"])
     end = assays["time"].max() + DELAY + T_STEP
 
-    def run(kind: str, log: pd.DataFrame, **options: Any) -> Any:
-        estimator = make_estimator(kind, args.glucose, args.biomass)
-        return mp.replay(estimator, log, mean_inputs=True, end=end, **options)
+    def compare(kind: str, log: pd.DataFrame, **options: Any) -> Any:
+        ours = {kind.upper(): make_estimator(kind, args.glucose, args.biomass)}
+        delays = dict.fromkeys(ASSAYS.values(), DELAY)
+        return mp.compare(ours, log, "biomass", delays=delays, mean_inputs=True, end=end, **options)
 
-    log = pd.concat([flows, assays, gas[gas["time"] < end]])
-    result = run(args.estimator, log, jumps=jumps, delays=dict.fromkeys(ASSAYS.values(), DELAY))
-    scored = assays.query("channel == 'biomass' and value > 0").set_index("time")["value"]
-    estimates = {
-        "hold the last assay": pd.Series(
-            [args.biomass / yeast.VOLUME, *scored], [0, *(scored.index + DELAY)]
-        ),
-        "model alone": run("ekf", flows).outputs["biomass"],
-        "model with samples drawn": run("ekf", flows, jumps=jumps).outputs["biomass"],
-        args.estimator.upper(): result.outputs["biomass"],
-    }
-    print(f"{result}\n\nBiomass RMSE over {len(scored)} assays, with a delay of {DELAY:g} h")
-    for name, estimate in estimates.items():  # as it stood when each sample was drawn
-        errors = estimate.asof(scored.index + 1e-9).to_numpy() - scored.to_numpy()
-        print(f"  {name:<26}{(rmse := np.sqrt(np.mean(errors**2))):6.2f} g/L")
-
-    units = {"time": "h", "co2": "vol %"} | dict.fromkeys(ASSAYS.values(), "g/L")
-    figure = result.plot([*ASSAYS.values(), "co2", *yeast.PARAMETERS], units=units)
-    line = figure.axes[0].plot(estimates["model alone"], "k:", label="model alone")
-    figure.axes[0].legend(handles=line, loc="upper left")
+    report = compare(
+        args.estimator, pd.concat([flows, assays, gas[gas["time"] < end]]), jumps=jumps
+    )
+    names = {"hold": "hold the last assay", "model": "model with samples drawn"}
+    scores = report.table["rmse"].rename(names)
+    scores["model alone"] = compare("ekf", pd.concat([flows, assays])).table["rmse"]["model"]
+    print(f"{report}\n\nBiomass RMSE, with a delay of {DELAY:g} h")
+    for name, rmse in scores.items():
+        print(f"  {name:<26}{rmse:6.2f} g/L")
+    figure = report.plot(unit="g/L")
+    figure.axes[0].set_xlabel("time, h")
     figure.savefig(args.output, dpi=120)
-    print(f"\nPlot saved as {args.output}\nRMSE {rmse:.3f} g/L")
+    print(f"\nPlot saved as {args.output}\nRMSE {scores.iloc[0]:.3f} g/L")
 
 
 if __name__ == "__main__":
