@@ -16,6 +16,7 @@ import mrest_plugin as mp
 from mrest_plugin.plants import cascaded_tanks as tanks
 
 warnings.filterwarnings("ignore", module="do_mpc")  # about its optional features
+warnings.filterwarnings("ignore", "a variance collapsed")  # the printed fit says so too
 PERIOD, DELAY = 15, 40.0
 
 
@@ -45,7 +46,8 @@ def estimators(log: pd.DataFrame) -> dict[str, Any]:
 
 def fit_model(log: pd.DataFrame, guess: dict[str, Any]) -> Any:
     ekf, guess = estimators(log)["EKF"], guess | {"upper": (5.0, 0.0, tanks.BRIM)}
-    shape = mp.fit(ekf, log, guess, method="simulation", gate={})
+    with warnings.catch_warnings(action="ignore"):  # only a start, which may end on a kink
+        shape = mp.fit(ekf, log, guess, method="simulation", gate={})
     # Then what the estimator will be asked: to predict over the laboratory's period. The sensor's
     # noise does not show there. The five logs overlap, so the intervals are too narrow.
     phases = [sampled(log, first) for first in range(0, PERIOD, 3)]

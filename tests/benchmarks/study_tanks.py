@@ -2,7 +2,6 @@
 
 import os
 import runpy
-import warnings
 from itertools import pairwise
 from pathlib import Path
 
@@ -26,9 +25,7 @@ def main():
         for first, last in pairwise(EDGES):
             held = (log["channel"] == "level") & log["time"].between(first, last, "left")
             known, ours = log.assign(value=log["value"].mask(held)), example["estimators"](log)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "a variance collapsed")
-                fitted = example["fit_model"](known, guess)
+            fitted = example["fit_model"](known, guess)
             for estimator in ours.values():
                 fitted.apply(estimator)
             report = compare(
