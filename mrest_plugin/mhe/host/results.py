@@ -56,7 +56,9 @@ class Results:
         opt_p = estimate.parameters[: problem.n_host_parameters]
         if self.own_aux is not None:
             aux = flatten(self.own_aux(opt_x, opt_p))
-        elif (aux := self._constant_aux) is None:
+        elif self._constant_aux is not None:
+            aux = self._constant_aux
+        else:
             aux = self._aux(values[: problem.n_variables], estimate.parameters).copy()
         return {
             host.OPT_X: opt_x,
