@@ -325,7 +325,7 @@ class Engine:
                 "that is held or selected"
             )
         time = self.vectors.time if t is None else t
-        run, position = run.with_instant(time, self.vectors.bounds(), self.settings)
+        run, position = run.with_instant(time, self.vectors.bounds(), self.settings, jump=True)
         assembly = assembly.with_room(max(window.stage.jumps.room, Room.needed_by(jump)))
         if assembly is not self.assembly:
             run = with_room_for_jumps(run, assembly.machinery)
@@ -360,17 +360,7 @@ class Engine:
         return [name for i, name in enumerate(names) if i not in self.held]
 
     def innovations(self, since: float | None, linearised: bool) -> list[Innovation]:
-        run = self.current_run("innovations")
-        timeline = run.history.timeline
-        wanted = timeline.since(since, self.settings.t_step)
-        if not (run.estimate and wanted):
-            return []
-        count = len(wanted)
-        if linearised:  # the first F reaches back to the record before
-            while count < len(timeline) and not len(timeline[-count - 1].observation.rows):
-                count += 1
-        records = run.posterior.innovations(*run.standing(timeline.tail(count)), linearised)
-        return [record for record in records if record.time >= wanted[0].time]
+        return self.current_run("innovations").innovations(since, linearised, self.vectors.bounds())
 
     def smooth(self) -> tuple[Array, Array, Array]:
         run = self.current_run("smooth")
@@ -388,14 +378,17 @@ class Engine:
             rows = self.settings.n_horizon  # all that it can need of `data`
             recent = {name: field[-rows:] for name, field in self._mhe.data.export().items()}
         saved = persistence.Saved(run, vectors, self.held, recent)
-        persistence.save(path, self._configuration(), saved)
+        persistence.save(
+            path, persistence.configuration(self.names, self.settings, self.assembly), saved
+        )
 
     def load(self, path: checkpoint.FilePath) -> None:
         assembly, data = self.ready("load_state"), self._mhe.data
         sizes = {name: len(self.vectors.read(name)) for name in persistence.VECTORS}
+        configuration = persistence.configuration(self.names, self.settings, assembly)
         with_room = cache(assembly.with_room)
         run, vectors, held, recent = persistence.load(
-            path, self._configuration(), lambda room: with_room(room).machinery, sizes
+            path, configuration, lambda room: with_room(room).machinery, sizes
         )
         self.assembly = assembly = with_room(run.history.window.stage.jumps.room)
         self._mhe.nlp = assembly.window.problem.nlp
@@ -405,16 +398,3 @@ class Engine:
             setattr(data, name, np.array(recent[name], float))
         self._run, self.held, self._mhe.flags["set_initial_guess"] = run, held, True
         assembly.functions.loaded_at = run.history.timeline.last.step
-
-    def _configuration(self) -> dict[str, Any]:
-        names, assembly = self.names, self.assembly
-        return persistence.configuration(
-            {
-                "states": names.state.names,
-                "channels": names.channels.names,
-                "inputs": names.inputs.names,
-            },
-            self.settings,
-            assembly.machinery,
-            assembly.parts.scaling,
-        )

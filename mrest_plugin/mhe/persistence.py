@@ -15,6 +15,8 @@ from ..core.readings import Readings
 from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from . import migration, records
+from .arguments import Names
+from .assembly import Assembly
 from .host import vectors as host
 from .machinery import Machinery
 from .problem.jumps import Room
@@ -46,15 +48,19 @@ class Saved(NamedTuple):
     data: dict[str, Array]
 
 
-def configuration(
-    names: dict[str, Any], settings: Any, machinery: Machinery, scaling: Array
-) -> dict[str, Any]:
+def configuration(names: Names, settings: Any, assembly: Assembly) -> dict[str, Any]:
     """Return what an estimator must have in common with the one whose file it loads."""
-    problem = machinery.window.problem
+    machinery, problem, scaling = (
+        assembly.machinery,
+        assembly.window.problem,
+        assembly.parts.scaling,
+    )
     scaled = [problem.variables[kind] for kind in ("x", "z", "u", "p_est")]
     return {
         "estimator": "MultirateMHE",
-        **names,
+        "states": names.state.names,
+        "channels": names.channels.names,
+        "inputs": names.inputs.names,
         **{name: getattr(settings, name) for name in _SETTINGS},
         "arrival_cost": machinery.arrival.name if machinery.arrival else "fixed",
         "exact_times": settings.exact_times or None,

@@ -12,6 +12,7 @@ import numpy as np
 from ..core.checks import Array
 from ..core.errors import MrestWarning
 from ..core.jumps import combined
+from ..core.readings import Innovation
 from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from .arrival.history import History, new_node
@@ -72,7 +73,7 @@ class Run:
     def _present(self, bounds: list[Array], settings: Any) -> Belief:
         """Return the belief of the newest state, given all that has come since the last step."""
         machinery, window = self._machinery, self._window
-        _, prior, nodes = self.standing([])
+        _, prior, nodes = self.standing([], bounds)
         belief = self.posterior.newest(prior, nodes)
         if self.posterior.is_as_solved(prior, nodes) or window.padded or window.problem.extended:
             return belief
@@ -86,10 +87,12 @@ class Run:
         fade = self._window.fade(np.array([node.row for node in nodes]))
         return self.estimate._replace(window=tuple(nodes), prior=prior, fade=fade)
 
-    def with_instant(self, t: Any, bounds: list[Array], settings: Any) -> tuple[Run, int]:
+    def with_instant(
+        self, t: Any, bounds: list[Array], settings: Any, jump: bool = False
+    ) -> tuple[Run, int]:
         """Return the position of the time `t`, and this run or a copy with a step split for it."""
         history = self.history
-        position, exists = history.find(t, settings)
+        position, exists = history.find(t, settings, jump)
         if exists:
             return self, position
         assert self.estimate
@@ -112,8 +115,7 @@ class Run:
         for k, each in enumerate(given, start=1):
             time, p_est = nodes[0].time + k * dt, belief.x[window.stage.n_x :]
             nodes.append(new_node(window, time, each, p_est, (NO_READINGS,), nodes[-1], 1.0))
-        limits = table.physical(table.limits(bounds, -1), "end")
-        xs, Ps = forecast(self._machinery, belief, z, nodes[1:], limits)
+        xs, Ps = forecast(self._machinery, belief, z, nodes[1:], table.state_limits(bounds))
         return np.array([node.time for node in nodes[1:]]), xs, Ps
 
     @property
@@ -123,7 +125,9 @@ class Run:
             self._posterior = Posterior(self._window, self.estimate)
         return self._posterior
 
-    def standing(self, nodes: list[Node]) -> tuple[list[Node], Belief, list[Node]]:
+    def standing(
+        self, nodes: list[Node], bounds: list[Array]
+    ) -> tuple[list[Node], Belief, list[Node]]:
         """Return those of `nodes` that are behind the window, its prior, and the whole window."""
         assert self.estimate
         history = self.history
@@ -131,14 +135,31 @@ class Run:
         window = history.fill(recent[-self._window.problem.stages :], None)
         padded = self._window.padded
         prior = self.estimate.prior if padded else history.behind(recent, len(recent)).belief
-        window = self.posterior.gated(prior, window, self._machinery.screen)
+        limits = history.table.state_limits(bounds)
+        window = self.posterior.gated(prior, window, self._machinery.screen, limits)
         return [node for node in nodes if node.departure and not padded], prior, window
+
+    def innovations(
+        self, since: float | None, linearised: bool, bounds: list[Array]
+    ) -> list[Innovation]:
+        """Return the records of the kept history from the time `since` on."""
+        timeline = self.history.timeline
+        wanted = timeline.since(since, self._window.t_step)
+        if not (self.estimate and wanted):
+            return []
+        count = len(wanted)
+        if linearised:  # the first F reaches back to the record before
+            while count < len(timeline) and not len(timeline[-count - 1].observation.rows):
+                count += 1
+        standing = self.standing(timeline.tail(count), bounds)
+        records = self.posterior.innovations(*standing, linearised)
+        return [record for record in records if record.time >= wanted[0].time]
 
     def smooth(self, bounds: list[Array], settings: Any) -> tuple[Array, Array, Array]:
         """Return the times, states and covariances of the kept history, solved as one problem."""
         assert self.estimate
         machinery, window, table = self._machinery, self._window, self._machinery.table
-        departed, prior, nodes = self.standing(list(self.history.timeline))
+        departed, prior, nodes = self.standing(list(self.history.timeline), bounds)
         if window.padded:
             return self.posterior.smooth(departed, prior, nodes)
         estimate = self._as_it_stands(prior, nodes)
@@ -149,8 +170,7 @@ class Run:
             message = "the kept history has no solution as a whole, so smooth() is linearised"
             warnings.warn(message, MrestWarning, stacklevel=4)
             times, xs, Ps = self.posterior.smooth(departed, prior, nodes)
-            limits = table.physical(table.limits(bounds, -1), "end")
-            return times, np.clip(xs, *limits), Ps
+            return times, np.clip(xs, *table.state_limits(bounds)), Ps
 
         posterior = self.posterior
         if machinery.faithful:  # the covariances are linearised along the solution too

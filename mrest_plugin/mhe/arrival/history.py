@@ -29,8 +29,6 @@ from .screening import Screen
 from .selector import Selector, joint_with_start
 from .watch import TOLERANCE, Watcher
 
-_UNBOUNDED = np.array([[-np.inf], [np.inf]])
-
 
 class History:
     """The timeline of one run.
@@ -64,17 +62,21 @@ class History:
         self.oldest = 0
         self.reach = 1 + max(self.window.problem.stages, (selector and selector.span) or 0)
 
-    def find(self, t: Any, settings: Any) -> tuple[int, bool]:
-        """Return the position of the instant for the time `t`, or else False and the next one's."""
+    def find(self, t: Any, settings: Any, jump: bool = False) -> tuple[int, bool]:
+        """Return the position of the instant for the time `t`, or else False and the next one's.
+
+        A `jump` belongs to the step after its instant, so it stays in the window a step longer.
+        """
         timeline, stages = self.timeline, self.window.problem.stages
         if settings.exact_times:
             return timeline.locate(t, settings.t_step, settings.longest_delay)
         position = timeline.nearest(t, settings.t_step, settings.longest_delay)
-        if self._arrival is None and -position >= stages:
+        if self._arrival is None and -position >= stages + jump:
             raise LateMeasurementError(
                 f"t={timeline[position].time:.12g} is before the next window of "
-                f"n_horizon={stages} steps, and the 'fixed' arrival cost cannot take a reading "
-                "back there; lengthen the horizon, or set settings.arrival_cost = 'ekf'"
+                f"n_horizon={stages} steps, and the 'fixed' arrival cost cannot take a "
+                f"{'jump' if jump else 'reading'} back there; lengthen the horizon, or set "
+                "settings.arrival_cost = 'ekf'"
             )
         return position, True
 
@@ -184,7 +186,7 @@ class History:
         solved_as = last.window[0] if last.window else node
         transition = window.kept_up(transition, solved_as, node)
         if self._arrival:
-            node = self._screen.gate(node, transition, before.belief)
+            node = self._screen.gate(node, transition, before.belief, self._of_state(limits))
         judged = last.solved and bool(last.window) and _same_readings(node, solved_as)
         departure = Departure(
             transition, smoothing, smoothing[:0], before, before, judged, None, limits
@@ -284,7 +286,8 @@ class History:
             departure = departure._replace(
                 transition=self.window.kept_up(departure.transition, was, node)
             )
-            node = self._screen.gate(node, departure.transition, before.belief)
+            limits = self._of_state(departure.limits)
+            node = self._screen.gate(node, departure.transition, before.belief, limits)
             if not _same_readings(node, was):
                 departure = departure._replace(judged=False)
             nodes[k] = self._absorb(node, departure, before)
@@ -308,13 +311,17 @@ class History:
         error = self._watcher.misfit(node, departure.transition, after, move)
         return self._arrival.linearises and error > TOLERANCE / 5
 
+    def _of_state(self, limits: Array | None) -> Array:
+        """Return the state's bounds among a departure's `limits`, which version 1 did not keep."""
+        if limits is None:
+            return np.repeat([[-np.inf], [np.inf]], self.window.stage.n_state, axis=1)
+        return self.table.physical(limits, "start")
+
     def _absorb(self, node: Node, departure: Departure, before: Summary) -> Node:
         transition, gain = departure.transition, None
         window, selector, (belief, sensitivities, with_start) = self.window, self.selector, before
         if self._arrival:
-            limits = _UNBOUNDED
-            if departure.limits is not None:
-                limits = self.table.physical(departure.limits, "start")
+            limits = self._of_state(departure.limits)
             stage = ArrivalStage(window.stage, window.weights.huber, node, departure, limits)
             belief, gain = self._arrival.advance(belief, stage, departure.smoothing)
         if selector and selector.span is None and node.step >= window.padded:

@@ -11,7 +11,7 @@ from ...core.checks import Array
 from ...core.readings import Innovation, pack
 from ..problem.packing import merge_layers
 from ..records import Belief, Node, Observation, Transition
-from .conditioning import Conditioned, predict, unknown_inputs
+from .conditioning import Conditioned, predict
 
 
 class Report(NamedTuple):
@@ -40,8 +40,10 @@ def reports(
 
     def from_prediction(readings: Observation, rejected: Array, gain: Array) -> Report:
         mean, covariance = predict(transition, before.x, before.P)
-        places, free = len(before.x) + readings.rows, unknown_inputs(transition)
-        S = (covariance + free @ free.T)[np.ix_(places, places)] + readings.R
+        if transition.free.size:  # only the readings that were used say what the inputs were
+            mean, covariance = result.mean, result.covariance
+        places = len(before.x) + readings.rows
+        S = covariance[np.ix_(places, places)] + readings.R
         return report(readings, readings.values - mean[places], S, rejected, gain)
 
     used, left, refused, found = node.observation, result.left, _refused(node), []

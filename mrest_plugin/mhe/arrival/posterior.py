@@ -41,14 +41,12 @@ class Posterior:
         newest = self._end(results[-1]).P
         return with_held_uncertainty(gaussian.symmetric(newest), self.estimate.holding)
 
-    def gated(self, prior: Belief, nodes: list[Node], screen: Screen) -> list[Node]:
+    def gated(self, prior: Belief, nodes: list[Node], screen: Screen, limits: Array) -> list[Node]:
         """Return the window's `nodes`, with the gate applied to any readings added since."""
         if self.is_as_solved(prior, nodes) or not screen.concerns(nodes):
             return nodes
-        unbounded, first = np.array([-np.inf, np.inf]), self._first
-        return nodes[:first] + screen.gate_window(
-            nodes[first:], self._transitions_of(nodes), prior, unbounded
-        )
+        first, transitions = self._first, self._transitions_of(nodes)
+        return nodes[:first] + screen.gate_window(nodes[first:], transitions, prior, limits)
 
     def innovations(
         self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node], linearised: bool

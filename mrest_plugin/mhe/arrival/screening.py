@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...core import gaussian
 from ...core.checks import Array
 from ...core.readings import assign_layers, merge
 from ..problem.packing import merge_layers
@@ -28,13 +29,19 @@ class Screen:
                     return True
         return False
 
-    def gate(self, node: Node, transition: Transition, before: Belief) -> Node:
-        """Return `node` with those decisions, given the belief at the instant before."""
+    def gate(self, node: Node, transition: Transition, before: Belief, limits: Array) -> Node:
+        """Return `node` with those decisions, given the belief at the instant before.
+
+        The prediction keeps to the state's `limits`. A prior that a bound holds lies behind it.
+        """
         if not (node.gated or self.concerns([node])):
             return node
-        decided = node
+        before = Belief(_within(before.x, before.P, limits), before.P)
+        mean, covariance = predict(transition, before.x, before.P)
+        bounded, decided = _within(mean, covariance, limits), node
+        transition = transition._replace(offset=transition.offset + (bounded - mean))
         if any(call.share is not None for call in node.calls):
-            predicted = (transition.offset + transition.A.dot(before.x))[self._size :]
+            predicted = bounded[self._size :]
             if node.predicted is None or not np.allclose(predicted, node.predicted, 1e-9, 0.0):
                 decided = node._replace(predicted=predicted)
         if node.gated or any(call.gate is not None for call in node.calls):
@@ -48,7 +55,7 @@ class Screen:
         """Return the window's nodes with the gate's decisions. `limits` bound the state."""
         decided = []
         for node, transition in zip(nodes, transitions, strict=True):
-            decided.append(self.gate(node, transition, prior))
+            decided.append(self.gate(node, transition, prior, limits))
             prior = self.update(decided[-1], transition, prior, limits)
         return decided
 
@@ -72,9 +79,11 @@ class Screen:
         for members in assign_layers(calls):
             layer = merge([calls[i] for i in members])
             call_of = {row: i for i in members for row in calls[i].rows}
-            gate = np.full(len(layer.rows), np.inf) if layer.gate is None else layer.gate
-            limit = np.minimum(gate, wild)
             observation = merge_layers([layer], node.R)
+            # An exact reading of an input is that input's value, so nothing predicts it.
+            given = self._window.packer.input_only[observation.rows] & ~observation.R.any(axis=1)
+            gate = np.where(given, np.inf, np.inf if layer.gate is None else layer.gate)
+            limit = np.minimum(gate, wild)
             surprise = self._surprise(observation, mean, covariance, free, limit)
             for row, its_surprise, its_gate in zip(
                 layer.rows, surprise.tolist(), gate, strict=True
@@ -104,3 +113,14 @@ class Screen:
         # Where nothing is uncertain, rounding is no surprise either.
         rounding = 1e-8 * np.abs(mean[places]) + 1e-100
         return np.abs(y) / np.maximum(np.sqrt(np.abs(variances)), rounding)
+
+
+def _within(mean: Array, covariance: Array, limits: Array) -> Array:
+    """Return the mean, given that the states at its head which cross `limits` lie on them."""
+    state = mean[: limits.shape[1]]
+    move = np.clip(state, *limits) - state
+    crossed = np.flatnonzero(np.abs(move) > 0)
+    if not crossed.size:
+        return mean
+    columns = covariance[:, crossed]
+    return mean + columns.dot(gaussian.solve(columns[crossed], move[crossed]))

@@ -55,6 +55,8 @@ class Packer:
     ----------
     unmeasured : ndarray of bool
         The inputs that move the state and that no channel depends on.
+    input_only : ndarray of bool
+        The channels that depend on inputs and on nothing else that is estimated.
     constant : ndarray of bool
         The exact channels that depend on nothing that is estimated, and so can only disagree.
     """
@@ -92,7 +94,7 @@ class Packer:
         needs = [dependence(model.meas, i) for i in range(6)]
         self._on_u = needs[1]
         on_unknowns = np.hstack([needs[0], needs[2], needs[4], needs[5]]).any(axis=1)
-        self._input_only = self._on_u.any(axis=1) & ~on_unknowns
+        self.input_only = self._on_u.any(axis=1) & ~on_unknowns
         estimated = np.array(parts.join_p(np.ones(parts.join_p.nnz_in(0)), 0), bool).ravel()
         varies = np.hstack([*needs[:3], needs[4][:, estimated], needs[5]]).any(axis=1)
         self.constant = ~varies
@@ -188,7 +190,7 @@ class Packer:
         row[at["read"]], number = read, read & (sides == 0)
         # A row that only restates a known input would be a redundant constraint.
         unknown = np.isnan(node.u)
-        redundant: Any = self._input_only & ~(self._on_u & unknown).any(axis=1)
+        redundant: Any = self.input_only & ~(self._on_u & unknown).any(axis=1)
         redundant |= self.constant
         for side, free, limit in (("lower", sides < 0, -np.inf), ("upper", sides > 0, np.inf)):
             bounds = row[at[side]]

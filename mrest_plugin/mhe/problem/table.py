@@ -71,6 +71,10 @@ class Table:
         """
         return self._window.limits(host_bounds, self._limit_places[stages])
 
+    def state_limits(self, host_bounds: list[Array]) -> Array:
+        """Return the user's bounds on the newest state, in physical units."""
+        return self.physical(self.limits(host_bounds, -1), "end")
+
     def read(self, solution: Solution, places: Array) -> Solution:
         """Return the entries of a solution at `places`."""
         values, multipliers, side = solution

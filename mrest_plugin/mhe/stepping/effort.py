@@ -46,8 +46,8 @@ class Effort:
         return "fast" if too_slow else self.choice
 
     def renew(self) -> None:
-        """Allow the work of another step, for one that is taken again."""
-        self._budget = Budget(self._seconds, patient=self._budget.patient)
+        """Allow the work of another step, for one that is taken again. The time runs on."""
+        self._budget.work = 0
 
     def solve(
         self,

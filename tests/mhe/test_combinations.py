@@ -1,0 +1,87 @@
+"""Features that meet: the gate with bounds and measured inputs, jumps with the host's prior."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mrest_plugin import LateMeasurementError, MultirateMHE
+from mrest_plugin.mhe.stepping.effort import Effort
+from mrest_plugin.solver import budget
+from tests.mhe.hard import PLANTS
+from tests.mhe.linear import new_model
+from tests.mhe.projects import scalar_mhe
+
+
+def tank(horizon, meter_noise=None, **settings):
+    """The level has a lower bound. A meter reads the inflow, unless its noise is None."""
+    model = new_model("continuous")
+    level, inflow = model.set_variable("_x", "level"), model.set_variable("_u", "inflow")
+    model.set_rhs("level", inflow - 0.3 * level, process_noise=True)
+    model.set_meas("gauge", level)
+    if meter_noise is not None:
+        model.set_meas("meter", inflow, meas_noise=meter_noise > 0)
+    model.setup()
+    mhe = MultirateMHE(model)
+    mhe.set_param(n_horizon=horizon, t_step=1.0, **settings)
+    mhe.set_covariances(P0=0.01, Q=1e-4, R=[0.01, meter_noise] if meter_noise else 0.01)
+    mhe.bounds["lower", "_x", "level"] = 0.0
+    mhe.scaling["_u", "inflow"] = 3.0
+    mhe.setup()
+    mhe.x0 = 0.1
+    return mhe
+
+
+def refused(mhe):
+    records = mhe.innovations()
+    return [(r.time, r.channels[i]) for r in records for i in np.flatnonzero(r.rejected)]
+
+
+@pytest.mark.parametrize("horizon", [1, 5])
+def test_the_gate_refuses_no_good_reading_of_an_empty_tank(horizon):
+    plant = PLANTS["empty tank"]
+    ys = plant.simulate(0)[1]
+    ys[29, 0] += 5.0
+    mhe = plant.mhe(horizon, gate=4.0)
+    list(plant.drive(mhe, ys))
+    assert refused(mhe) == [(30.0, "y0")]
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+def test_the_gate_leaves_an_exactly_measured_input_alone(horizon):
+    gated, plain = tank(horizon, 0.0, gate=4.0), tank(horizon, 0.0)
+    level = 0.1
+    for inflow in [0.3, 0.0, 0.0, 0.7, 0.0, 0.1, 0.0, 0.0, 0.0]:
+        level += (1 - np.exp(-0.3)) * (inflow / 0.3 - level)
+        y = [level + 0.05, inflow]
+        assert_allclose(gated.make_step(y), plain.make_step(y), atol=1e-9)
+        assert_allclose(gated.P, plain.P)
+    assert not refused(gated)
+
+
+def test_a_refused_reading_is_reported_against_the_measured_input():
+    mhe = tank(2, 1e-4, gate=4.0)
+    for k in range(6):
+        mhe.make_step([0.1 + 2.0 * (k == 2), 0.03])
+    (record,) = (record for record in mhe.innovations() if record.rejected.any())
+    assert (record.time, record.channels) == (3.0, ("gauge",))
+    assert record.y.item() == pytest.approx(2.0, abs=1e-3)
+    assert 0.01 < record.S.item() < 0.02
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_a_fixed_arrival_cost_takes_a_jump_at_the_start_of_its_window(horizon):
+    mhe = scalar_mhe(noise=False, arrival_cost="fixed", n_horizon=horizon)
+    for _ in range(5):
+        mhe.make_step(None)
+    with pytest.raises(LateMeasurementError, match="cannot take a jump"):
+        mhe.add_jump([3.0], t=5 - horizon)
+    mhe.add_jump([3.0], t=6 - horizon)
+    assert [mhe.make_step(None).item() for _ in range(4)] == pytest.approx([3.0] * 4)
+
+
+def test_steps_that_are_taken_again_share_the_time_of_one(monkeypatch):
+    monkeypatch.setattr(budget, "perf_counter", lambda: 0.0)
+    effort = Effort("auto", 1.0, patient=False)
+    monkeypatch.setattr(budget, "perf_counter", lambda: 2.0)
+    effort.renew()
+    assert effort.exhausted
