@@ -6,12 +6,16 @@ example, leads to a listing of that file.
 
 import inspect
 import re
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import griffe
 from mkdocs.structure.files import File, InclusionLevel
 
 import mrest_plugin
+from mrest_plugin.analysis.faults.detector import FaultReport
+from mrest_plugin.analysis.faults.diagnosis import Diagnosis
 from mrest_plugin.mhe.settings import MultirateMHESettings
 
 ROOT = Path(__file__).parents[1]
@@ -19,9 +23,29 @@ README_PAGE = "overview.md" if (ROOT / "docs/index.md").exists() else "index.md"
 LINK_TO_PAGE = re.compile(r"\[([^\]]+)\]\(docs/([\w/-]+\.md)\)")
 LINK_TO_SOURCE = re.compile(r"\]\(\.\./([\w/.-]+\.py)\)")
 NAME_IN_CODE = re.compile(r"(?<!\[)`(\w+)`")
+OWN_PROPERTIES = {"Report", "_Growing"}  # decorators that griffe would take for a method's
+COMPANIONS = {"FaultDetector": [FaultReport, Diagnosis], "MultirateMHE": [MultirateMHESettings]}
+
+
+class AsWritten(griffe.Extension):
+    """Show our own kinds of property as properties, and arguments that share an entry as one."""
+
+    def on_function(self, *, func: griffe.Function, **_: Any) -> None:
+        if OWN_PROPERTIES & {str(decorator.value) for decorator in func.decorators}:
+            attribute = griffe.Attribute(func.name, docstring=func.docstring, lineno=func.lineno)
+            attribute.labels.add("property")
+            func.parent.set_member(func.name, attribute)
+
+    def on_object(self, *, obj: griffe.Object, **_: Any) -> None:
+        for section in obj.docstring.parsed if obj.docstring else ():
+            if section.kind is griffe.DocstringSectionKind.parameters:
+                groups = groupby(section.value, lambda entry: entry.description or entry.name)
+                section.value = [_joined(*entries) for _, entries in groups]
 
 
 def on_config(config: Any) -> None:
+    options = config.plugins["mkdocstrings"].config.handlers["python"]["options"]
+    options["extensions"] = [f"{__file__}:AsWritten"]
     sections = _manual_table()
     listed = {page for entries in sections.values() for entry in entries for page in entry.values()}
     if others := sorted({page.name for page in ROOT.glob("docs/*.md")} - listed):
@@ -63,16 +87,24 @@ def _manual_table() -> dict[str, list[Any]]:
 
 
 def _reference(name: str) -> str:
-    """Return a name's page. What a function returns, and the MHE's settings, are on it too."""
+    """Return a name's page. The results or settings that belong to it are on it too."""
     exported = getattr(mrest_plugin, name)
-    companion = MultirateMHESettings if name == "MultirateMHE" else None
+    companions = COMPANIONS.get(name, [])
     if inspect.isfunction(exported):
-        companion = exported.__globals__.get(exported.__annotations__.get("return"))
+        companions = [exported.__globals__.get(exported.__annotations__.get("return"))]
     page = f"::: mrest_plugin.{name}\n"
-    if inspect.isclass(companion) and companion.__module__.startswith("mrest_plugin."):
-        path = f"{companion.__module__}.{companion.__name__}"
-        page += f"\n::: {path}\n    options:\n      heading_level: 2\n"
+    for companion in filter(inspect.isclass, companions):
+        if companion.__module__.startswith("mrest_plugin."):
+            page += f"\n::: {companion.__module__}.{companion.__name__}\n    options:\n"
+            page += "      heading_level: 2\n      merge_init_into_class: false\n"
+            page += "      members: false\n" if companion is MultirateMHESettings else ""
     return page
+
+
+def _joined(first: Any, *others: Any) -> Any:
+    if others:  # the signature has their defaults
+        first.name, first.value = ", ".join(entry.name for entry in (first, *others)), None
+    return first
 
 
 def _linked(code: re.Match[str]) -> str:

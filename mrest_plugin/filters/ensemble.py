@@ -35,7 +35,7 @@ _USUAL_SEED = _Usual(0)
 
 
 class EnsembleEquations(FunctionEquations):
-    """Moments are taken over the members X, each with its own draws of the noises w and v::
+    """Moments are taken over the members X, each with its own draws of the noises w and v:
 
     advance    X = fx(X, dt) + w     x = mean(X)        P = cov(X)
     fuse       Z = hx(X)             S = cov(Z) + R     C = cov(X, Z)      K = C inv(S)
@@ -207,7 +207,7 @@ class MultirateEnsembleKalmanFilter(
 ):
     """filterpy's ``EnsembleKalmanFilter``, for readings that are partial, late or withdrawn.
 
-    Each of the `N` members in `sigmas` follows::
+    Each of the `N` members in `sigmas` follows:
 
         x[k] = fx(x[k-1], dt) + w,    w ~ N(0, Q)
         z[k] = hx(x[k]) + v,          v ~ N(0, R)

@@ -31,7 +31,7 @@ from .nonlinear import FunctionEquations, NonlinearFilter, given
 
 
 class ExtendedEquations(FunctionEquations):
-    """The Kalman filter on a model that is linearised at the latest estimate::
+    """The Kalman filter on a model that is linearised at the latest estimate:
 
     advance    F = dfx/dx at x    x = fx(x, dt)    P = F P F' + Q
     fuse       H = dhx/dx at x    y = z - hx(x)    and then as the linear filter
@@ -197,7 +197,7 @@ class MultirateExtendedKalmanFilter(
 ):
     """filterpy's ``ExtendedKalmanFilter``, for readings that are partial, late or withdrawn.
 
-    The model is::
+    The model is:
 
         x[k] = fx(x[k-1], dt) + w,    w ~ N(0, Q)
         z[k] = hx(x[k]) + v,          v ~ N(0, R)

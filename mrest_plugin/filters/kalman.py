@@ -21,7 +21,7 @@ from .linear import LinearEquations, OwnModel, fixed_gain_predict, fixed_gain_up
 class MultirateKalmanFilter(MultirateFilter, KalmanFilter, equations=LinearEquations):
     """filterpy's ``KalmanFilter``, for readings that are partial, late or withdrawn.
 
-    The model is::
+    The model is:
 
         x[k] = F x[k-1] + B u + w,    w ~ N(0, Q)
         z[k] = H x[k] + v,            v ~ N(0, R)

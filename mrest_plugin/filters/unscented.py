@@ -28,7 +28,7 @@ class MultirateUnscentedKalmanFilter(
 ):
     """filterpy's ``UnscentedKalmanFilter``, for readings that are partial, late or withdrawn.
 
-    The model is::
+    The model is:
 
         x[k] = fx(x[k-1], dt) + w,    w ~ N(0, Q)
         z[k] = hx(x[k]) + v,          v ~ N(0, R)

@@ -100,13 +100,11 @@ class FaultDetector:
 
     Examples
     --------
-    ::
-
-        detector = FaultDetector(kf.channels)
-        kf.update(z)
-        report = detector.update(kf)
-        if report.alarm or report.drift_alarm:
-            diagnosis = detector.isolate()
+    >>> detector = FaultDetector(kf.channels)
+    >>> kf.update(z)
+    >>> report = detector.update(kf)
+    >>> if report.alarm or report.drift_alarm:
+    ...     diagnosis = detector.isolate()
     """
 
     def __init__(

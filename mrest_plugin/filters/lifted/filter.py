@@ -39,7 +39,7 @@ class LiftedKalmanFilter(
     """filterpy's ``KalmanFilter`` for a lifted model: one update and one predict a frame.
 
     The disturbance phi, of lifted covariance Q, enters both the state and the readings. With the
-    innovation y = z - C x - D u and the prior covariance P::
+    innovation y = z - C x - D u and the prior covariance P:
 
         S = C P C' + J Q J' + R
         K = P C' inv(S)                  x(k|k)   = x + K y

@@ -37,7 +37,7 @@ class RecedingHorizonKalmanFilter(
     """A multirate extended Kalman filter that estimates a window of states within constraints.
 
     With X the window's states end to end, and its joint prediction of mean X0 and covariance P0,
-    the estimate solves the quadratic programme::
+    the estimate solves the quadratic programme:
 
         minimise    (X - X0)' inv(P0) (X - X0) + (z - C X)' inv(R) (z - C X)
         subject to  lower <= A X <= upper

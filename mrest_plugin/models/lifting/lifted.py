@@ -28,7 +28,7 @@ from .schedule import Schedule
 class LiftedModel(Schedule):
     """A time-invariant model of whole frames, made by `lift`.
 
-    ::
+    Its equations are:
 
         x(k+1) = A x(k) + B u(k) + W phi(k)
         z(k)   = C x(k) + D u(k) + J phi(k) + o(k)

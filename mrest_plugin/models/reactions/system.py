@@ -26,7 +26,7 @@ from .stoichiometry import (
 class ReactionSystem:
     """A batch, semi-batch or continuous reactor, described by its chemistry.
 
-    The mole balance and the same system in extents are::
+    The mole balance and the same system in extents are:
 
         dn/dt = N' V r + W_in u_in - omega n        n(0) = n0
 
