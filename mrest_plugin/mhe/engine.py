@@ -19,6 +19,7 @@ from ..core.timeline import Timeline
 from . import persistence
 from .arguments import Names
 from .arrival.history import new_node
+from .arrival.start import Start
 from .assembly import Assembly
 from .host import vectors as host
 from .host.bounds import Bounds
@@ -348,7 +349,11 @@ class Engine:
         ):
             tvp, p_set = assembly.functions.parameters_at(vectors.time + k * dt)
             given.append((known, tvp[-2], p_set))
-        return run.forecast(given, vectors.read(host.Z0), vectors.bounds(), self.settings)
+        bounds = vectors.bounds()
+        belief = (
+            run.present(bounds, self.settings) if run.estimate else self._start_of(run).belief()
+        )
+        return run.forecast(given, belief, vectors.read(host.Z0), bounds, self.settings)
 
     def covariance(self) -> Array:
         return self.current_run("P").covariance().copy()
@@ -360,14 +365,22 @@ class Engine:
         return [name for i, name in enumerate(names) if i not in self.held]
 
     def innovations(self, since: float | None, linearised: bool) -> list[Innovation]:
-        return self.current_run("innovations").innovations(since, linearised, self.vectors.bounds())
+        run = self.current_run("innovations")
+        if run.estimate:
+            return run.innovations(since, linearised, self.vectors.bounds())
+        wanted = run.history.timeline.since(since, self.settings.t_step)
+        return self._start_of(run).innovations(linearised) if wanted else []
 
     def smooth(self) -> tuple[Array, Array, Array]:
         run = self.current_run("smooth")
-        if not run.estimate:
-            times = np.array([self.vectors.time])
-            return times, self.vectors.state()[None], self.covariance()[None]
-        return run.smooth(self.vectors.bounds(), self.settings)
+        if run.estimate:
+            return run.smooth(self.vectors.bounds(), self.settings)
+        x, P, _ = self._start_of(run).belief()
+        return np.array([self.vectors.time]), x[None], P[None]
+
+    def _start_of(self, run: Run) -> Start:
+        vectors = self.vectors
+        return run.start(vectors.read(host.U0), vectors.read(host.Z0), vectors.bounds())
 
     # Checkpoints
 

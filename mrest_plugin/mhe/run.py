@@ -17,6 +17,7 @@ from ..core.timeline import Timeline
 from ..solver.programme import Solution
 from .arrival.history import History, new_node
 from .arrival.posterior import Posterior
+from .arrival.start import Start
 from .machinery import Machinery
 from .problem.packing import NO_READINGS
 from .records import Belief, Estimate, Holding, Inputs, Node
@@ -70,7 +71,7 @@ class Run:
         jumps = history.timeline.last.jumps
         return combined(jumps).mean(x) if jumps else x
 
-    def _present(self, bounds: list[Array], settings: Any) -> Belief:
+    def present(self, bounds: list[Array], settings: Any) -> Belief:
         """Return the belief of the newest state, given all that has come since the last step."""
         machinery, window = self._machinery, self._window
         _, prior, nodes = self.standing([], bounds)
@@ -81,6 +82,11 @@ class Run:
         if stretch := machinery.reviser(self.history).solve([], estimate, bounds, effort):
             return belief._replace(x=machinery.table.physical(stretch.window.values[-1], "end"))
         return belief
+
+    def start(self, u: Array, z: Array, bounds: list[Array]) -> Start:
+        """Return what is known before the first step."""
+        history, limits = self.history, self.history.table.state_limits(bounds)
+        return Start(self._machinery, history.timeline.last, history.initial, u, z, limits)
 
     def _as_it_stands(self, prior: Belief, nodes: list[Node]) -> Estimate:
         assert self.estimate
@@ -104,13 +110,13 @@ class Run:
     def forecast(
         self,
         given: Sequence[tuple[Array, Array, Array]],
+        belief: Belief,
         z: Array,
         bounds: list[Array],
         settings: Any,
     ) -> tuple[Array, Array, Array]:
         """Return the times, states and covariances after steps with the `given` u, tvp and p."""
         window, table, nodes = self._window, self._machinery.table, [self.history.timeline.last]
-        belief = self._present(bounds, settings) if self.estimate else self.history.initial
         dt = settings.t_step
         for k, each in enumerate(given, start=1):
             time, p_est = nodes[0].time + k * dt, belief.x[window.stage.n_x :]
@@ -145,7 +151,7 @@ class Run:
         """Return the records of the kept history from the time `since` on."""
         timeline = self.history.timeline
         wanted = timeline.since(since, self._window.t_step)
-        if not (self.estimate and wanted):
+        if not wanted:
             return []
         count = len(wanted)
         if linearised:  # the first F reaches back to the record before

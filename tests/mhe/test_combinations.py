@@ -85,3 +85,20 @@ def test_steps_that_are_taken_again_share_the_time_of_one(monkeypatch):
     monkeypatch.setattr(budget, "perf_counter", lambda: 2.0)
     effort.renew()
     assert effort.exhausted
+
+
+def test_the_readings_of_the_start_show_before_the_first_step():
+    mhe = scalar_mhe(gate=4.0)
+    assert mhe.innovations() == []
+    mhe.add_measurement([1.0])
+    mhe.add_measurement([50.0])
+    mhe.add_jump([3.0], scale=2.0)
+    assert np.ravel([each.item() for each in mhe.smooth()]) == pytest.approx([0.0, 0.5, 0.5])
+    assert [each.item() for each in mhe.forecast(1)] == pytest.approx([1.0, 4.0, 3.0])
+    assert mhe.innovations(since=1.0) == []
+    before = mhe.innovations(linearised=True)
+    mhe.make_step(None)
+    for then, now in zip(before, mhe.innovations(linearised=True), strict=True):
+        for name in ("y", "S", "rejected", "K", "H", "F"):
+            assert_allclose(getattr(then, name), getattr(now, name))
+    assert [record.rejected.item() for record in before] == [False, True]

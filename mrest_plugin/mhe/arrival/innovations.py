@@ -1,15 +1,19 @@
-"""One instant's `Innovation` records: of the readings that were used, and of those left out."""
+"""The MHE's `Innovation` records: of the readings that were used, and of those left out."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation, pack
+from ...core.readings import Innovation, Move, pack
 from ..problem.packing import merge_layers
+from ..problem.window import Window
 from ..records import Belief, Node, Observation, Transition
 from .conditioning import Conditioned, predict
 
@@ -22,7 +26,32 @@ class Report(NamedTuple):
     gain: Array
 
 
-def reports(
+def records_of(
+    window: Window, stages: Iterable[tuple[Node, Transition, Belief, Conditioned]], linearised: bool
+) -> list[Innovation]:
+    """Return the records of successive stages, each with the belief before it and its update."""
+    size, records = window.stage.n_state, []
+    F = identity = gaussian.identity(size + window.stage.n_y)
+    moves: list[Move] = []
+    for node, transition, before, result in stages:
+        if linearised:
+            into = transition.A.dot(identity[:size])
+            known = {"u": node.known_u.copy(), "tvp": node.tvp.copy(), "p": node.p_set.copy()}
+            dt = node.length * window.t_step
+            moves.append(Move(dt, before.x.copy(), into, False, known))
+            F = into.dot(F)
+        if node.step < window.padded:
+            continue
+        for record, rows, gain in _reports(window.channels.names, node, transition, before, result):
+            if linearised:
+                K, H = gain[: len(F)], identity[size + rows]
+                record = replace(record, K=K, H=H, F=F, moves=tuple(moves))
+            records.append(record)
+            F, moves = identity, []
+    return records
+
+
+def _reports(
     names: tuple[str, ...], node: Node, transition: Transition, before: Belief, result: Conditioned
 ) -> list[Report]:
     """Return the instant's records, given the belief `before` it and the `result` of its update.

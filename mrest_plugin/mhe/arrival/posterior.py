@@ -7,18 +7,17 @@ inequality constraints are left out, so they overstate the uncertainty of a stat
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ...core import gaussian
 from ...core.checks import Array
-from ...core.readings import Innovation, Move
+from ...core.readings import Innovation
 from ..problem.window import Window
 from ..records import Belief, Estimate, Node, Observation, Transition
 from .conditioning import Conditioned, condition_along
-from .innovations import reports
+from .innovations import records_of
 from .screening import Screen
 from .selector import with_held_uncertainty
 
@@ -52,7 +51,6 @@ class Posterior:
         self, departed: Sequence[Node], prior: Belief, nodes: Sequence[Node], linearised: bool
     ) -> list[Innovation]:
         """Return the records of the `departed` nodes and of the window, as they stand now."""
-        size, records = self._size, []
         departures = [node.departure for node in departed if node.departure]
         in_window = self._as_it_stands(prior, nodes)
         stages = zip(
@@ -62,26 +60,7 @@ class Posterior:
             [*map(self._departed, departed), *in_window],
             strict=True,
         )
-        F = identity = gaussian.identity(size + self._window.stage.n_y)
-        moves: list[Move] = []
-        for node, transition, before, result in stages:
-            if linearised:
-                into = transition.A.dot(identity[:size])
-                known = {"u": node.known_u.copy(), "tvp": node.tvp.copy(), "p": node.p_set.copy()}
-                dt = node.length * self._window.t_step
-                moves.append(Move(dt, before.x.copy(), into, False, known))
-                F = into.dot(F)
-            if node.step < self._window.padded:
-                continue
-            for record, rows, gain in reports(
-                self._window.channels.names, node, transition, before, result
-            ):
-                if linearised:
-                    K, H = gain[: len(F)], identity[size + rows]
-                    record = replace(record, K=K, H=H, F=F, moves=tuple(moves))
-                records.append(record)
-                F, moves = identity, []
-        return records
+        return records_of(self._window, stages, linearised)
 
     def newest(self, prior: Belief, nodes: Sequence[Node]) -> Belief:
         """Return the belief of the newest state, with the readings and jumps added since."""

@@ -69,6 +69,15 @@ class Guesses:
         values[: problem.n_variables] /= problem.scaling
         return Solution(values, np.zeros(problem.size), np.zeros(problem.size))
 
+    def quiet_point(self, node: Node, state: Array, u: Array, z: Array) -> Array:
+        """Return the stage to `node` from `state`, without noise and not yet solved."""
+        at, point = self._stage.at, np.zeros(self._stage.size)
+        point[at["state"]], point[at["u"]] = state, u
+        point[at["z"]] = np.resize(z, len(point[at["z"]]))
+        for given in ("tvp", "p_set", "length", "jump"):
+            point[at[given]] = node.row[self._packer.at[given]]
+        return point
+
     def settle_point(self, point: Array, needs_slope: bool = True) -> bool:
         """Solve one stage afresh, in place, and tell whether it has a solution."""
         stage, at = self._stage, self._stage.at

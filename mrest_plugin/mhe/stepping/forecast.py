@@ -22,17 +22,15 @@ def forecast(
     `z` is a guess of the algebraic states. The mean is kept within the state's `limits`.
     """
     window, (x, P, _), xs, Ps = machinery.window, belief, [], []
-    at, size, point = window.stage.at, len(x), np.zeros(window.stage.size)
-    point[at["z"]] = np.resize(z, len(point[at["z"]]))
+    size = len(x)
     for node in nodes:
-        point[at["state"]], point[at["u"]] = x, node.u
-        for given in ("tvp", "p_set", "length", "jump"):
-            point[at[given]] = node.row[window.packer.at[given]]
+        point = machinery.guesses.quiet_point(node, x, node.u, z)
         if not machinery.guesses.settle_point(point, needs_slope=False):
             raise ModelError(f"the model has no finite solution in the step to t={node.time:.12g}")
         (transition,) = window.transitions(point[None], [node], ())
         mean, covariance = predict(transition, x, P)
         x, P = np.clip(mean[:size], *limits), gaussian.symmetric(covariance[:size, :size])
+        z = point[window.stage.at["z"]]
         xs.append(x)
         Ps.append(P)
     return np.reshape(xs, (-1, size)), np.reshape(Ps, (-1, size, size))
