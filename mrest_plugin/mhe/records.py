@@ -72,12 +72,19 @@ class Summary(NamedTuple):
     """What stands for all the readings up to an instant.
 
     Selection over all readings also needs `with_start`: the joint belief of the state and of x at
-    the start.
+    the start. `unpulled` is the mean of a filter that is only clipped to the bounds, while that
+    differs from the belief's.
     """
 
     belief: Belief
     sensitivities: Sensitivities | None = None
     with_start: Belief | None = None
+    unpulled: Array | None = None
+
+    @property
+    def predictive(self) -> Belief:
+        """The belief to judge later readings by. A `Pull` comes from those, so it is left out."""
+        return self.belief if self.unpulled is None else Belief(self.unpulled, self.belief.P)
 
 
 class Pull(NamedTuple):

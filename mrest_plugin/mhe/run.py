@@ -20,7 +20,7 @@ from .arrival.posterior import Posterior
 from .arrival.start import Start
 from .machinery import Machinery
 from .problem.packing import NO_READINGS
-from .records import Belief, Estimate, Holding, Inputs, Node
+from .records import Belief, Estimate, Holding, Inputs, Node, Summary
 from .stepping.effort import Effort
 from .stepping.forecast import forecast
 from .stepping.splitting import Splitter
@@ -139,10 +139,12 @@ class Run:
         history = self.history
         recent = history.timeline.tail(history.reach)
         window = history.fill(recent[-self._window.problem.stages :], None)
-        padded = self._window.padded
-        prior = self.estimate.prior if padded else history.behind(recent, len(recent)).belief
-        limits = history.table.state_limits(bounds)
-        window = self.posterior.gated(prior, window, self._machinery.screen, limits)
+        padded, screen = self._window.padded, self._machinery.screen
+        summary = Summary(self.estimate.prior) if padded else history.behind(recent, len(recent))
+        prior = summary.belief
+        if screen.concerns(window) and not self.posterior.is_as_solved(prior, window):
+            limits = history.table.state_limits(bounds)
+            window = self.posterior.gated(summary.predictive, window, screen, limits)
         return [node for node in nodes if node.departure and not padded], prior, window
 
     def innovations(

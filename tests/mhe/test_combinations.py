@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from mrest_plugin import LateMeasurementError, MultirateMHE
 from mrest_plugin.mhe.stepping.effort import Effort
 from mrest_plugin.solver import budget
-from tests.mhe.hard import PLANTS
+from tests.mhe.hard import PLANTS, Plant
 from tests.mhe.linear import new_model
 from tests.mhe.projects import scalar_mhe
 
@@ -102,3 +102,13 @@ def test_the_readings_of_the_start_show_before_the_first_step():
         for name in ("y", "S", "rejected", "K", "H", "F"):
             assert_allclose(getattr(then, name), getattr(now, name))
     assert [record.rejected.item() for record in before] == [False, True]
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 4])
+def test_the_gate_keeps_a_precise_reading_just_beyond_the_bound_of_a_vague_state(horizon):
+    plant = Plant(lambda x, u: x + u, lambda x: x, [0.0], [0.3], [1.0], [1e-3], [0.05], lower=0.0)
+    mhe = plant.mhe(horizon, gate=4.0)
+    for y in [None, None, -0.08, *[None] * 6]:
+        x = mhe.make_step([y], u=0.01)
+    assert not refused(mhe)
+    assert x.item() == pytest.approx(0.09, abs=1e-3)  # it rose from the bound at the start

@@ -27,7 +27,10 @@ from .costs import Arrival, ArrivalStage
 from .pulls import Pulls
 from .screening import Screen
 from .selector import Selector, joint_with_start
-from .watch import TOLERANCE, Watcher
+from .watch import TOLERANCE, Watcher, distance
+
+# Means this many standard deviations apart predict alike.
+_SAME = 0.01
 
 
 class History:
@@ -186,7 +189,7 @@ class History:
         solved_as = last.window[0] if last.window else node
         transition = window.kept_up(transition, solved_as, node)
         if self._arrival:
-            node = self._screen.gate(node, transition, before.belief, self._of_state(limits))
+            node = self._screen.gate(node, transition, before.predictive, self._of_state(limits))
         judged = last.solved and bool(last.window) and _same_readings(node, solved_as)
         departure = Departure(
             transition, smoothing, smoothing[:0], before, before, judged, None, limits
@@ -287,7 +290,7 @@ class History:
                 transition=self.window.kept_up(departure.transition, was, node)
             )
             limits = self._of_state(departure.limits)
-            node = self._screen.gate(node, departure.transition, before.belief, limits)
+            node = self._screen.gate(node, departure.transition, before.predictive, limits)
             if not _same_readings(node, was):
                 departure = departure._replace(judged=False)
             nodes[k] = self._absorb(node, departure, before)
@@ -319,11 +322,16 @@ class History:
 
     def _absorb(self, node: Node, departure: Departure, before: Summary) -> Node:
         transition, gain = departure.transition, None
-        window, selector, (belief, sensitivities, with_start) = self.window, self.selector, before
+        window, selector = self.window, self.selector
+        belief, sensitivities, with_start, unpulled = before
         if self._arrival:
             limits = self._of_state(departure.limits)
             stage = ArrivalStage(window.stage, window.weights.huber, node, departure, limits)
             belief, gain = self._arrival.advance(belief, stage, departure.smoothing)
+            if departure.pull or unpulled is not None:
+                unpulled = self._screen.update(node, transition, before.predictive, limits).x
+                if not distance(unpulled - belief.x, belief) > _SAME:
+                    unpulled = None
         if selector and selector.span is None and node.step >= window.padded:
             sensitivities = selector.extend(
                 sensitivities,
@@ -339,7 +347,7 @@ class History:
                 x, P, *_ = condition_along(transition, x, P, node.observation, *weighing)
                 kept = [*range(len(belief.x)), *range(len(transition.A), len(x))]
                 with_start = Belief(x.take(kept), gaussian.symmetric(P.take(kept, 0).take(kept, 1)))
-        after = Summary(belief, sensitivities, with_start)
+        after = Summary(belief, sensitivities, with_start, unpulled)
         first_mean = departure.first_mean if len(departure.first_mean) else belief.x
         departure = departure._replace(first_mean=first_mean, before=before, after=after, gain=gain)
         return node._replace(departure=departure)

@@ -41,9 +41,7 @@ class Posterior:
         return with_held_uncertainty(gaussian.symmetric(newest), self.estimate.holding)
 
     def gated(self, prior: Belief, nodes: list[Node], screen: Screen, limits: Array) -> list[Node]:
-        """Return the window's `nodes`, with the gate applied to any readings added since."""
-        if self.is_as_solved(prior, nodes) or not screen.concerns(nodes):
-            return nodes
+        """Return the window's `nodes`, with the gate applied anew."""
         first, transitions = self._first, self._transitions_of(nodes)
         return nodes[:first] + screen.gate_window(nodes[first:], transitions, prior, limits)
 

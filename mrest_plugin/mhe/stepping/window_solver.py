@@ -110,7 +110,8 @@ class WindowSolver:
             guesses.start_outliers(start.values, parameters, prior.P, nodes[-1].R)
 
         if gating and self._machinery.screen.concerns(filled):
-            filled = self._gated(filled, start, parameters, bounds, prior)
+            predictive = prior if window.padded else summary.predictive
+            filled = self._gated(filled, start, parameters, bounds, predictive)
             real = [node for node in filled if node.step >= window.padded]
             nodes = nodes[: -len(real)] + real
             fade, parameters, bounds = self._numbers(filled)
