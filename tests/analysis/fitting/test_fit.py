@@ -59,8 +59,11 @@ def test_the_intervals_hold_the_truth(plant, varying):
     """A small case of study_fit, which counts each unknown by itself."""
     table = pd.concat([recovery(plant, seed, 6, 60, varying, 0.06) for seed in range(8)])
     assert table["converged"].all()
-    assert 0.88 <= table["true"].between(table["low"], table["high"]).mean() <= 0.99
-    assert_allclose((table["value"] / table["true"]).groupby(level=0).median(), 1, atol=0.25)
+    assert table["true"].between(table["low"], table["high"]).mean() >= 0.88
+    # So few intervals may all hold by chance. That they are not too wide shows in the errors' size.
+    own = table.loc[list(plant.true)]
+    errors = (own["value"] - own["true"]) / (own["high"] - own["low"]) * 2 * 1.96
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(1, abs=3 / np.sqrt(2 * len(errors)))
 
 
 def test_a_mean_and_a_spread_have_the_textbook_intervals():
