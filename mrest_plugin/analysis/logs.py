@@ -42,5 +42,5 @@ def _is_one_list(name: str, value: Any) -> bool:
     if not isinstance(value, list | tuple):
         return False
     if name == "jumps":
-        return all(isinstance(row, Mapping) and np.ndim(row.get("time")) == 0 for row in value)
+        return all(isinstance(row, Mapping) and np.ndim(row.get("time", 0)) == 0 for row in value)
     return name in ("inputs", "mean_inputs") and all(isinstance(entry, str) for entry in value)
