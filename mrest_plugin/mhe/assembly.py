@@ -46,6 +46,7 @@ class Assembly:
     ) -> None:
         self._mhe, self._names, self._vectors = mhe, names, vectors
         self._own_objective, self.finished = covariances is not None, False
+        self.own_solver = False  # whether the user has assigned `S`
         settings = mhe.settings
         _check_settings(settings, mhe.model.model_type == "continuous", has_own_y_fun(mhe))
         self._selector = Selector(names.state, mhe.model.n_x, settings)
@@ -95,6 +96,8 @@ class Assembly:
                 "a jump changes the problem, so it needs nlp_obj and nlp_cons as prepare_nlp() "
                 "made them; got additions to those"
             )
+        if self.own_solver:
+            raise InputError("a first jump changes the problem, so it cannot follow assigning S")
         settings = self._mhe.settings
         twin.window = Window(self.parts, old.weights, old.channels, settings, old.padded, room)
         twin.nlp, problem = HostProblem(self.parts, twin.window), twin.window.problem

@@ -324,7 +324,7 @@ class MultirateMHE(MHE):
     def S(self, solver: Any) -> None:
         if self.flags["setup"]:  # as in the host, setup() replaces an earlier one
             self._mrest.assembly.machinery.solvers.ipopt = check_solver(solver, self.nlp)
-            self.settings.solver = "ipopt"
+            self._mrest.assembly.own_solver, self.settings.solver = True, "ipopt"
 
     @property
     def opt_aux_expression_fun(self) -> Any:

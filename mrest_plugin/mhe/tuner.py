@@ -73,8 +73,7 @@ class Tuner:
 
     def limits(self) -> Array:
         """Return the lower and the upper bounds of the state at the end of the window."""
-        table = self._engine.assembly.machinery.table
-        return table.physical(table.limits(self._engine.vectors.bounds(), -1), "end")
+        return self._engine.assembly.machinery.table.state_limits(self._engine.vectors.bounds())
 
     def retune(
         self, Q: Array, R: Array, p_set: Mapping[int, float], start: tuple[Array, Array] | None

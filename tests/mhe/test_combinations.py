@@ -1,10 +1,11 @@
 """Features that meet: the gate with bounds and measured inputs, jumps with the host's prior."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mrest_plugin import LateMeasurementError, MultirateMHE
+from mrest_plugin import InputError, LateMeasurementError, MultirateMHE
 from mrest_plugin.mhe.stepping.effort import Effort
 from mrest_plugin.solver import budget
 from tests.mhe.hard import PLANTS, Plant
@@ -112,3 +113,23 @@ def test_the_gate_keeps_a_precise_reading_just_beyond_the_bound_of_a_vague_state
         x = mhe.make_step([y], u=0.01)
     assert not refused(mhe)
     assert x.item() == pytest.approx(0.09, abs=1e-3)  # it rose from the bound at the start
+
+
+@pytest.mark.filterwarnings("ignore::mrest_plugin.MrestWarning")
+@pytest.mark.parametrize(("steps", "seconds"), [(12, 1e-9), (230, None)])
+def test_an_absurd_late_reading_is_found_however_old_and_with_no_time(steps, seconds):
+    mhe = scalar_mhe(noise=False, n_horizon=2, max_step_time=seconds)
+    for _ in range(steps):
+        mhe.make_step([1.0])
+    mhe.add_measurement([1e30], t=3)
+    assert mhe.make_step([1.0]).item() == pytest.approx((steps + 1) / (steps + 2))
+    assert mhe.solver_stats["left_out"] == [("y", 3.0)]
+    assert mhe.make_step([1.0]).item() == pytest.approx((steps + 2) / (steps + 3))
+
+
+def test_a_jump_does_not_drop_the_users_solver():
+    mhe = scalar_mhe()
+    mhe.S = ca.nlpsol("own", "ipopt", mhe.nlp)
+    with pytest.raises(InputError, match="assigning S"):
+        mhe.add_jump([1.0])
+    assert mhe.S.name() == "own"

@@ -27,7 +27,7 @@ from .costs import Arrival, ArrivalStage
 from .pulls import Pulls
 from .screening import Screen
 from .selector import Selector, joint_with_start
-from .watch import TOLERANCE, Watcher, distance
+from .watch import TOLERANCE, Watcher, deviations_of
 
 # Means this many standard deviations apart predict alike.
 _SAME = 0.01
@@ -330,7 +330,7 @@ class History:
             belief, gain = self._arrival.advance(belief, stage, departure.smoothing)
             if departure.pull or unpulled is not None:
                 unpulled = self._screen.update(node, transition, before.predictive, limits).x
-                if not distance(unpulled - belief.x, belief) > _SAME:
+                if not (np.abs(unpulled - belief.x) > _SAME * deviations_of(belief)).any():
                     unpulled = None
         if selector and selector.span is None and node.step >= window.padded:
             sensitivities = selector.extend(

@@ -81,7 +81,8 @@ class Screen:
             call_of = {row: i for i in members for row in calls[i].rows}
             observation = merge_layers([layer], node.R)
             # An exact reading of an input is that input's value, so nothing predicts it.
-            given = self._window.packer.input_only[observation.rows] & ~observation.R.any(axis=1)
+            given = self._window.packer.input_only[observation.rows]
+            given &= observation.R.diagonal() == 0
             gate = np.where(given, np.inf, np.inf if layer.gate is None else layer.gate)
             limit = np.minimum(gate, wild)
             surprise = self._surprise(observation, mean, covariance, free, limit)

@@ -99,7 +99,7 @@ class Watcher:
         reach = min(_EVERY_STEP << (max(watch.checked ^ now, 1).bit_length() - 1), LONGEST)
         newest = next(departed)
         assert newest.departure
-        spread = _deviations(newest.departure.after.belief)
+        spread = deviations_of(newest.departure.after.belief)
         step, effect = newest.step, self._memory(newest) / spread[:, None]
         for count, node in enumerate(departed, start=1):
             assert node.departure
@@ -107,7 +107,7 @@ class Watcher:
                 break
             if count % 4 == 0:
                 belief = node.departure.after.belief
-                if not np.abs(effect.dot(belief.P) / _deviations(belief)).max() > _FORGOTTEN:
+                if not np.abs(effect.dot(belief.P) / deviations_of(belief)).max() > _FORGOTTEN:
                     break
             step, effect = node.step, effect.dot(self._memory(node))
         if watch.due is not None:  # and what led up to it
@@ -167,7 +167,7 @@ def first_to_repeat(nodes: Sequence[Node], step: int, stages: int) -> int:
     return step
 
 
-def _deviations(belief: Belief) -> Array:
+def deviations_of(belief: Belief) -> Array:
     return np.sqrt(np.abs(belief.P.diagonal())) + 1e-100
 
 

@@ -94,7 +94,7 @@ class Packer:
         needs = [dependence(model.meas, i) for i in range(6)]
         self._on_u = needs[1]
         on_unknowns = np.hstack([needs[0], needs[2], needs[4], needs[5]]).any(axis=1)
-        self.input_only = self._on_u.any(axis=1) & ~on_unknowns
+        self.input_only: Any = self._on_u.any(axis=1) & ~on_unknowns
         estimated = np.array(parts.join_p(np.ones(parts.join_p.nnz_in(0)), 0), bool).ravel()
         varies = np.hstack([*needs[:3], needs[4][:, estimated], needs[5]]).any(axis=1)
         self.constant = ~varies

@@ -13,6 +13,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import takewhile
 
+import numpy as np
+
 from ...core.checks import Array
 from ..arrival.history import History
 from ..arrival.posterior import Posterior
@@ -48,18 +50,20 @@ class Stepper:
         if self._history.stale is not None:
             past, last = self._repeat(past, last, self._history.stale)
         attempt = self._advance([*past, node], last, current=True)
-        if not self._machinery.arrival or (
-            attempt.stats["success"] and not self._has_leapt(past, last)
-        ):
+        if not self._machinery.arrival:
             return attempt
-        return self._without_departed_culprit(past, node, last, attempt)
+        leapt = self._has_leapt(past, last)
+        if leapt or not (attempt.stats["success"] or self._effort.out_of_time):
+            return self._without_departed_culprit(past, node, last, attempt, leapt)
+        return attempt
 
     def _has_leapt(self, past: list[Node], last: Estimate) -> bool:
         """Tell whether late readings have moved the last window's prior out of all proportion."""
         prior = self._history.behind(past, len(past)).belief
-        return (
-            prior is not last.prior and not distance(prior.x - last.prior.x, prior) < ABSURD / 100
-        )
+        if prior is last.prior:
+            return False
+        with np.errstate(all="ignore"):
+            return not distance(prior.x - last.prior.x, prior) < ABSURD / 100
 
     def _advance(self, nodes: list[Node], last: Estimate, current: bool) -> Attempt:
         history, inputs, stages = self._history, self._inputs, self._stages
@@ -162,15 +166,18 @@ class Stepper:
         return [path[max(k, 0)] for k in range(end - self._stages, end + 1)]
 
     def _without_departed_culprit(
-        self, past: list[Node], node: Node, last: Estimate, failed: Attempt
+        self, past: list[Node], node: Node, last: Estimate, failed: Attempt, leapt: bool
     ) -> Attempt:
-        """A wild reading may have had a solution, and have left a prior that has none."""
+        """A wild reading may have had a solution, and have left a prior that has none.
+
+        A prior that has `leapt` would spoil every later step, so it is mended at any cost.
+        """
         machinery, history = self._machinery, self._history
-        searched = max(past[-1].watch.searched, node.step - _MOST_REPEATS)
+        searched = max(past[-1].watch.searched, -1 if leapt else node.step - _MOST_REPEATS)
         suspects = list(
             takewhile(lambda each: each.step > searched, history.departed(failed.nodes))
         )
-        if not suspects or self._effort.out_of_time:
+        if not suspects:
             return failed
         failed = _watched(failed, failed.nodes[-1].watch._replace(searched=suspects[0].step))
         culprit = machinery.rescue.culprit_among(suspects[::-1])
@@ -184,7 +191,7 @@ class Stepper:
         self._effort.renew()
         nodes, last = self._repeat(nodes, last, step)
         attempt = self._advance([*nodes, node], last, current=True)
-        if not attempt.stats["success"]:
+        if not (attempt.stats["success"] or leapt):
             return failed
         status = OUT_OF_PROPORTION if failed.stats["success"] else failed.stats["return_status"]
         return machinery.rescue.report(attempt, status, remedy)
