@@ -105,6 +105,8 @@ def test_bounds_on_noise_stay_in_the_arrival_cost(kind, name):
     )
     for reading in [*y, None, None, None]:
         estimates = [mhe.make_step([reading], u=0.0).item() for mhe in (short, whole)]
+        if reading is None:  # with the right pull, nothing moves and nothing needs revising
+            assert short.solver_stats["solves"] == 1
     assert estimates[0] == pytest.approx(estimates[1], abs=0.02)
 
 
