@@ -235,5 +235,6 @@ def test_the_first_reading_stays_an_outlier_once_it_has_left():
     mhe = scalar_mhe(prepare, n_horizon=1, huber=2.0)
     for y in [50.0] + [0.0] * 20:
         x = mhe.make_step([y])
+    assert not mhe.solver_stats["revised_stages"]  # the arrival cost has it right by itself
     assert x.item() == pytest.approx(2 * 0.1 / 20, abs=0.15 * mhe.P.item() ** 0.5)
     assert [record.rejected.item() for record in mhe.innovations()] == [True] + [False] * 20
