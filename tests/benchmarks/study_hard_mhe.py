@@ -24,7 +24,7 @@ def gaps(plant, seed, steps):
     return found
 
 
-def main(seeds=range(100, 110), names=PLANTS):
+def main(seeds=range(100, 105), names=PLANTS):
     print("| Plant | Median | 90 % | 99 % | Largest | Over 0.5 |")
     for name in names:
         found = np.array([gaps(PLANTS[name], seed, range(2, 61, 2)) for seed in seeds])
