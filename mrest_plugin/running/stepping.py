@@ -79,7 +79,7 @@ def _pair_up(driver: Driver, records: pd.DataFrame, readings: pd.DataFrame) -> p
         record_rank, reading_rank = records["residual"], readings["value"]
     of_records = _numbered(pd.DataFrame({"time": records["time"], "rank": record_rank}))
     of_readings = _numbered(pd.DataFrame({"time": times, "rank": reading_rank}))
-    if driver.softens_outliers:  # the MHE merges replicates, so blame the one furthest out
+    if driver.merges_replicates:  # so blame the one furthest out
         residual = records["residual"].groupby(records["time"]).first()
         too_high = residual.reindex(of_readings["time"]).to_numpy() > 0
         from_the_top = of_readings.groupby("time").cumcount(ascending=False)

@@ -1,12 +1,13 @@
 """Censored readings and outliers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 from scipy.special import huber
 
-from mrest_plugin import Below, InputError, MultirateKalmanFilter, MultirateMHE
+from mrest_plugin import Below, InputError, MultirateKalmanFilter, MultirateMHE, read_log, replay
 from tests.mhe.linear import new_model
 from tests.mhe.projects import scalar_mhe
 
@@ -179,6 +180,12 @@ def test_the_gate_decides_as_the_kalman_filters_does(horizon, gate):
         assert_allclose(mhe.make_step(y).ravel(), kf.x.ravel(), atol=1e-7)
         assert_allclose(mhe.P, kf.P, atol=1e-7)
     assert len(decisions(mhe)) >= 3
+
+
+def test_a_replay_lists_what_the_gate_refused():
+    log = read_log(pd.DataFrame({"time": [1.0, 2.0, 3.0], "y": [0.5, 50.0, 1.0]}))
+    result = replay(scalar_mhe(gate=3.0), log, start=0.0)
+    assert result.readings["used"].tolist() == [True, False, True]
 
 
 def test_a_reading_keeps_the_gate_of_its_time():

@@ -113,7 +113,7 @@ def tune_noise(
         predict_args=predict_args,
     )
     driver = driver_for(one_each("estimator", estimator, len(logs))[0])
-    if driver.softens_outliers:
+    if driver.merges_replicates:
         raise InputError(
             "estimator must be a filter, got an MHE; use fit(), or tune "
             "MultirateExtendedKalmanFilter.from_model(...) of the same model"

@@ -44,7 +44,7 @@ class FilterDriver:
     """A `Driver` that predicts, then hands over each reading with its own sample time."""
 
     framed = False
-    softens_outliers = False
+    merges_replicates = softens_outliers = False
 
     def __init__(self, kf: Any, predict_args: PredictArgs | None) -> None:
         self._kf, self._predict_args = kf, predict_args

@@ -45,13 +45,14 @@ class MHEDriver:
     """A `Driver` that hands over the late readings, then steps with those of the new instant."""
 
     framed = False
-    softens_outliers = True  # by the Huber loss
+    merges_replicates = True
 
     def __init__(self, mhe: MultirateMHE) -> None:
         if not mhe.flags["setup"]:
             raise InputError("the MHE must be set up, got one whose setup() has not been called")
         self._mhe: Any = mhe
         self._tuner = tuner_of(mhe)
+        self.softens_outliers = mhe.settings.huber is not None
         self.t0 = self.t
         self.guard: Guard = unguarded
 

@@ -103,6 +103,8 @@ class Driver(Protocol):
     """Where the estimator stood when the driver was made."""
     framed: bool
     """Whether a step is a frame, whose input and innovation record belong to its start."""
+    merges_replicates: bool
+    """Whether an instant's readings of a channel have one innovation, as in the MHE."""
     softens_outliers: bool
     """Whether a reading that is marked as rejected still counts, with less weight."""
     guard: Guard
