@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from mrest_plugin import InputError, LateMeasurementError, MultirateMHE
 from mrest_plugin.mhe.stepping.effort import Effort
+from mrest_plugin.mhe.tuner import tuner_of
 from mrest_plugin.solver import budget
 from tests.mhe.hard import PLANTS, Plant
 from tests.mhe.linear import new_model
@@ -133,3 +134,13 @@ def test_a_jump_does_not_drop_the_users_solver():
     with pytest.raises(InputError, match="assigning S"):
         mhe.add_jump([1.0])
     assert mhe.S.name() == "own"
+
+
+def test_new_noise_reaches_the_whole_history_though_a_late_jump_follows():
+    mhe = scalar_mhe(noise=False, n_horizon=2)
+    for _ in range(9):
+        mhe.make_step([1.0])
+    tuner_of(mhe).retune(np.zeros((1, 1)), np.full((1, 1), 5.0), {}, None)
+    mhe.add_jump([3.0], t=8)
+    x = mhe.make_step([4.0]).item()  # less the jump, nine readings of 1 and one of -2
+    assert (x, mhe.P.item()) == pytest.approx((3 + 7 / 15, 1 / 3))

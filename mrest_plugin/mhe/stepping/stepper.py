@@ -155,7 +155,10 @@ class Stepper:
             self._effort.renew()
             attempt = self._advance([*attempt.nodes, node], attempt.estimate, current=False)
         self._effort.renew()
-        return attempt.nodes if traceless else _with_due(attempt.nodes, stale), attempt.estimate
+        nodes, due = attempt.nodes, past[-1].watch.due
+        if due is not None and due < stale:  # it concerns steps that were not taken again
+            nodes = _with_due(nodes, due)
+        return nodes if traceless else _with_due(nodes, stale), attempt.estimate
 
     def _path(self, nodes: list[Node], last: Estimate, end: int) -> list[Array]:
         """Return where the stages of the window up to `nodes[end - 1]` were last estimated."""
