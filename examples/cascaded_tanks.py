@@ -2,7 +2,7 @@
 
 The model is fitted to FIT_FILE from rough guesses. In SCORE_FILE every 15th level plays the
 laboratory, with an imposed delay of 40 s, and the on-line estimate is scored against all levels.
-Both files have the columns time, pump and level. docs/logs.md says where to get them.
+Both files have the columns time, pump and level. docs/measured-plants.md says where to get them.
 """
 
 import argparse

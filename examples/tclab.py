@@ -2,7 +2,7 @@
 
 T2 is read every second. Of T1 only every 60th value is used, and it is handed over 45 s late. The
 logs record no delay: it is imposed here. The score is the RMSE of the on-line estimate of T1
-against the whole T1 record. docs/logs.md says where to get the files.
+against the whole T1 record. docs/measured-plants.md says where to get the files.
 """
 
 from __future__ import annotations

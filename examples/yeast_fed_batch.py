@@ -3,7 +3,7 @@
 The run's folder holds offline.csv and CO2.dat, as the laboratory and the analyser wrote them. They
 record no delay: the hour by which the assays are late is imposed here. The score is the RMSE of the
 on-line biomass estimate at each assay's sample time, against that assay, which is not yet known
-then. docs/logs.md says where to get the files.
+then. docs/measured-plants.md says where to get the files.
 """
 
 import argparse

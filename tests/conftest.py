@@ -22,5 +22,5 @@ settings.load_profile("seeded")
 def measured_data():
     """The folder that holds tclab/, yeast/ and exports/."""
     if not os.environ.get("MREST_DATA"):
-        pytest.skip("set MREST_DATA to the folder of measured logs (see docs/logs.md)")
+        pytest.skip("set MREST_DATA to the folder of measured logs (see docs/measured-plants.md)")
     return Path(os.environ["MREST_DATA"]).resolve()

@@ -11,7 +11,7 @@ smooth at zero:
     lower+ = min(lower + 2 (ratio flow - outflow) + caught spill, 10)
 
 The two bends let an outlet depart from Torricelli's law. They have no physical meaning alone.
-The equations are this project's. docs/logs.md credits the measured record.
+The equations are this project's. docs/measured-plants.md credits the measured record.
 """
 
 from __future__ import annotations

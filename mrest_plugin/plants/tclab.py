@@ -5,7 +5,8 @@
 
 H is a heater, T its sensor, Q1 the first heater's power in per cent, and d an unknown heat flow.
 The factor g on the heater's gain differs from run to run, and is 1 in `matrices`.
-All values are this project's. a, b, c and s were fitted to the four logs of docs/logs.md.
+All values are this project's. a, b, c and s were fitted to the four logs of
+docs/measured-plants.md.
 """
 
 from __future__ import annotations

@@ -8,9 +8,9 @@ E = mE / V:
     qe = min(0.2361 E / (E + 0.1) 0.1 / (S + 0.1), (0.164745 - 0.3425 qox) / 1.5274)
     mS' = 200 F - q mX      mX' = mu mX      mE' = (0.4255 qred - qe) mX      V' = F
 
-The kinetics and their values are those of the source of the measured runs (see docs/logs.md). This
-project adds a flow `drawn`, which takes broth out for samples, and three factors that are 1 in the
-source's model:
+The kinetics and their values are those of the source of the measured runs (see
+docs/measured-plants.md). This project adds a flow `drawn`, which takes broth out for samples, and
+three factors that are 1 in the source's model:
 
 - `growth` multiplies mu, and so the biomass yield. The carbon that is spared leaves as CO2.
 - `uptake` multiplies qe. It is a state that returns to 1, so that an estimator has a cause at hand
